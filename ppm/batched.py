@@ -27,3 +27,17 @@ def spread(values: PerImage, like: Images) -> Tensor:
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """numerator / denominator, and zero where a solved problem makes that 0 / 0."""
     return torch.nan_to_num(numerator / denominator, nan=0.0, posinf=0.0, neginf=0.0)
+
+
+def nrmse(estimate: Images, reference: Images) -> PerImage:
+    """‖estimate − reference‖ / ‖reference‖, per image."""
+    return _relative(norm(estimate - reference), norm(reference))
+
+
+def residual_nrmse(estimate: Images, reference: Images, v: Images) -> PerImage:
+    """Error of a proximal map's correction, per image: ‖estimate − reference‖ / ‖reference − v‖."""
+    return _relative(norm(estimate - reference), norm(reference - v))
+
+
+def _relative(error: PerImage, size: PerImage) -> PerImage:
+    return torch.where(error == 0, error, error / size)
