@@ -1,0 +1,3 @@
+from ppm.cli.main import main
+
+main()

@@ -1,0 +1,47 @@
+"""What the commands say when something is wrong."""
+
+import difflib
+import re
+import sys
+from collections.abc import Iterable
+
+import yaml
+from hydra.errors import HydraException, InstantiationException, MissingConfigException
+from omegaconf import DictConfig
+from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
+
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def say(message: str) -> None:
+    """Print to standard error. Escape sequences, which a file's name may hold, are shown and not obeyed."""
+    print(_CONTROL_CHARACTERS.sub(lambda match: repr(match[0])[1:-1], message), file=sys.stderr, flush=True)
+
+
+def is_bad_input(error: BaseException) -> bool:
+    """Whether ``error`` is the user's to mend, so that a traceback would not help."""
+    return isinstance(error, ValueError | OSError | HydraException | OmegaConfBaseException | yaml.YAMLError)
+
+
+def describe(error: BaseException) -> str:
+    """The cause of ``error``, without the wrapping that Hydra and OmegaConf add."""
+    cause = error.__cause__
+    if isinstance(error, InstantiationException) and isinstance(cause, ValueError | OSError):
+        return describe(cause)
+    for link in (error, cause):
+        if isinstance(link, ConfigAttributeError | ConfigKeyError) and isinstance(link.parent_node, DictConfig):
+            return unknown_key(str(link.full_key), map(str, link.parent_node))
+    if isinstance(error, MissingConfigException):
+        return str(error).partition("Config search path:")[0].strip()
+    if isinstance(error, OmegaConfBaseException):
+        return f"{error.full_key}: {str(error).splitlines()[0]}"
+    return str(error) if is_bad_input(error) else f"{type(error).__name__}: {error}"
+
+
+def unknown_key(key: str, siblings: Iterable[str]) -> str:
+    """Say that the dotted ``key`` does not exist, and which of the keys beside it may be meant."""
+    group, dot, name = key.rpartition(".")
+    known = sorted(set(siblings) - {"hydra", "_target_"})
+    if close := difflib.get_close_matches(name, known, n=1):
+        return f"There is no key {key!r}. Did you mean {group + dot + close[0]!r}?"
+    return f"There is no key {key!r}. The keys{' of ' + group if group else ''} are {', '.join(known)}."
