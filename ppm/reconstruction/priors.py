@@ -1,0 +1,28 @@
+"""The prior agents by name."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ppm.reconstruction.bm3d import BM3D
+from ppm.reconstruction.mace import Agent
+from ppm.reconstruction.total_variation import TotalVariation
+
+PRIORS: dict[str, Callable[..., Agent]] = {"bm3d": BM3D, "tv": TotalVariation}
+
+
+def build_prior(settings: Mapping[str, Any], default_sigma: float) -> Agent:
+    """The prior that ``settings["name"]`` names, with the other settings as its arguments.
+
+    A ``sigma`` that is absent or None becomes ``default_sigma``.
+    """
+    options = dict(settings)
+    name = options.pop("name", None)
+    if not isinstance(name, str) or name not in PRIORS:
+        raise ValueError(f"There is no prior named {name!r}. Choose from {', '.join(PRIORS)}.")
+    known = inspect.signature(PRIORS[name]).parameters
+    if unknown := sorted(options.keys() - known):
+        raise ValueError(f"The {name} prior has no setting {unknown[0]!r}. It takes {', '.join(known)}.")
+    if options.get("sigma") is None:
+        options["sigma"] = default_sigma
+    return PRIORS[name](**options)
