@@ -1,0 +1,53 @@
+"""A decoded picture, with what it takes to write a result in the same form."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Picture:
+    """One upright page of a file, as stored.
+
+    Attributes:
+        samples: (height, width, 1 or 3), in the file's own number type.
+        white: The sample value of full brightness, or None where samples are in units of their own.
+        alpha: (height, width), on the scale of ``samples``.
+        icc_profile: The colour profile that ``samples`` are in.
+    """
+
+    samples: np.ndarray
+    white: int | None
+    alpha: np.ndarray | None = None
+    icc_profile: bytes | None = None
+
+    @classmethod
+    def from_array(cls, array: np.ndarray, white: int | None = None, icc_profile: bytes | None = None) -> "Picture":
+        """From (height, width) or (height, width, channels), where a second or fourth channel is alpha."""
+        if array.dtype == bool:
+            array, white = array.astype(np.uint8) * 255, 255
+        if white is None and array.dtype.kind in "ui":
+            white = int(np.iinfo(array.dtype).max)
+        array = np.atleast_3d(array.astype(array.dtype.newbyteorder("="), copy=False))
+        colours = 1 if array.shape[2] < 3 else 3
+        alpha = array[..., colours] if array.shape[2] > colours else None
+        return cls(array[..., :colours], white, alpha, icc_profile)
+
+    def pixels(self) -> Float[Tensor, "channel height width"]:
+        """The samples as float32, with white at 1."""
+        values = torch.from_numpy(np.array(self.samples.transpose(2, 0, 1), dtype=np.float32, order="C"))
+        return values if self.white is None else values.div_(float(self.white))
+
+
+def upright(array: np.ndarray, orientation: object) -> np.ndarray:
+    """Undo an EXIF or TIFF orientation, on the first two axes."""
+    if orientation in (5, 6, 7, 8):
+        array = array.swapaxes(0, 1)
+    if orientation in (2, 3, 6, 7):
+        array = array[:, ::-1]
+    if orientation in (3, 4, 7, 8):
+        array = array[::-1]
+    return array
