@@ -1,0 +1,171 @@
+"""Blur and super-resolution, by FFT."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from ppm.batched import Images, Measurements
+from ppm.checks import positive_number, require_batch, require_finite, whole_number
+from ppm.operators.base import LinearOperator, checked_shape
+
+
+def gaussian_kernel(size: int, std: float) -> Float[Tensor, "size size"]:
+    """A Gaussian that peaks at index ``size // 2`` and sums to 1."""
+    size, std = whole_number("size", size), positive_number("std", std)
+    profile = torch.exp(-0.5 * ((torch.arange(size, dtype=torch.float64) - size // 2) / std) ** 2)
+    profile /= profile.sum()
+    return torch.outer(profile, profile).to(torch.get_default_dtype())
+
+
+class _Convolution(LinearOperator):
+    """Convolve each channel with a kernel, then keep every ``factor``-th pixel."""
+
+    def __init__(self, kernel: Tensor | ArrayLike, factor: int, shape: Sequence[int], boundary: str) -> None:
+        channels, *sides = checked_shape(shape, axes=3)
+        factor, kernel = whole_number("factor", factor), _checked_kernel(kernel)
+        if boundary == "circular":
+            if any(side % factor for side in sides):
+                raise ValueError(
+                    f"factor {factor} does not divide the image's size, {sides[0]} × {sides[1]}. "
+                    f"Crop or pad each side to a multiple of {factor}."
+                )
+            grid, starts, stops = sides, [0, 0], sides
+        elif boundary == "valid":
+            if any(taps > side for taps, side in zip(kernel.shape, sides, strict=True)):
+                raise ValueError(f"The kernel, {tuple(kernel.shape)}, is larger than the image, {tuple(sides)}.")
+            grid = [next_fast_len(side, real=True) for side in sides]
+            starts = [(taps - 1) // 2 for taps in kernel.shape]
+            stops = [side - taps // 2 for taps, side in zip(kernel.shape, sides, strict=True)]
+        else:
+            raise ValueError(f"boundary must be 'circular' or 'valid', but it is {boundary!r}.")
+        rows, columns = (slice(start, stop, factor) for start, stop in zip(starts, stops, strict=True))
+        super().__init__(shape, (channels, len(range(sides[0])[rows]), len(range(sides[1])[columns])))
+        self.kernel, self.factor, self.boundary = kernel, factor, boundary
+        self.periodic = self.has_closed_form = boundary == "circular"
+        self._grid, self._rows, self._columns = tuple(grid), rows, columns
+
+    # By FFT, because cuDNN's TF32 convolutions keep 10 mantissa bits, too few for a 1e-6 reference.
+    def _forward(self, x: Images) -> Measurements:
+        blurred = torch.fft.irfft2(torch.fft.rfft2(x, s=self._grid) * self._transfer(x), s=self._grid)
+        return blurred[..., self._rows, self._columns].contiguous()
+
+    def _adjoint(self, y: Measurements) -> Images:
+        if y.shape[-2:] != self._grid:
+            filled = y.new_zeros(*y.shape[:2], *self._grid)
+            filled[..., self._rows, self._columns] = y
+            y = filled
+        x = torch.fft.irfft2(torch.fft.rfft2(y) * self._transfer(y).conj(), s=self._grid)
+        return x[..., : self.input_shape[1], : self.input_shape[2]].contiguous()
+
+    def _transfer(self, like: Tensor) -> Tensor:
+        def make() -> Tensor:
+            rows, columns = (
+                (torch.arange(taps) - taps // 2) % side
+                for taps, side in zip(self.kernel.shape, self._grid, strict=True)
+            )
+            centred = torch.zeros(self._grid, dtype=torch.float64)
+            centred.index_put_((rows[:, None], columns), self.kernel, accumulate=True)
+            return torch.fft.rfft2(centred).to(like.device, like.dtype.to_complex())
+
+        return self.constant("transfer", like, make)
+
+    def closed_form(self, r: Measurements, lam: float) -> Images:
+        """Aᵀ(AAᵀ + λI)⁻¹r, where AAᵀ is a circular convolution on the measurement's grid."""
+
+        def eigenvalues() -> Tensor:
+            power = self._transfer(r.new_empty(0, dtype=torch.float64)).abs().square()
+            response = torch.fft.irfft2(power, s=self._grid)[self._rows, self._columns]
+            return torch.fft.rfft2(response).real.clamp_min(0).to(r.dtype)
+
+        spectrum = torch.fft.rfft2(r) / (self.constant("eigenvalues", r, eigenvalues) + lam)
+        if self.factor == 1:
+            return torch.fft.irfft2(spectrum * self._transfer(r).conj(), s=self._grid)
+        return self.adjoint(torch.fft.irfft2(spectrum, s=r.shape[-2:]))
+
+    def initial_guess(self, y: Measurements) -> Images:
+        """The blurry image, enlarged bicubically so that the measured pixels stay where they were taken."""
+        require_batch("y", y, self.output_shape)
+        for axis, kept in ((-2, self._rows), (-1, self._columns)):
+            pixels = torch.arange(self.input_shape[axis], device=y.device, dtype=y.dtype)
+            y = _cubic_interpolation(y, axis, (pixels - kept.start) / self.factor, self.periodic)
+        return y
+
+    def visible(self, x: Images) -> Images:
+        top, left = self._rows.start, self._columns.start
+        _, height, width = self.output_shape
+        return x[..., top : top + height * self.factor, left : left + width * self.factor]
+
+    def patch(self, size: int) -> LinearOperator:
+        size = max(whole_number("patch", size), 2 * max(self.kernel.shape))
+        size += -size % math.lcm(8, self.factor)  # DRUNet halves the sides three times.
+        shape = (1, min(size, self.input_shape[1]), min(size, self.input_shape[2]))
+        return _Convolution(self.kernel, self.factor, shape, self.boundary).to(self.device)
+
+    def norm(self) -> float:
+        if self._norm is None and self.factor == 1:
+            self._norm = float(self._transfer(torch.empty(0, device=self.device)).abs().max())
+        return super().norm()
+
+
+class Blur(_Convolution):
+    """y = k ∗ x, in each channel.
+
+    Args:
+        kernel: k, a 2-D array of any size, with its centre at index ``size // 2``. It is used as given.
+        shape: (channel, height, width) of x.
+        boundary: ``"circular"`` wraps around. ``"valid"`` keeps only the pixels that see nothing outside x, as a camera
+            does, so y is smaller than x by the kernel's size less one.
+    """
+
+    def __init__(self, kernel: Tensor | ArrayLike, shape: Sequence[int], boundary: str = "circular") -> None:
+        super().__init__(kernel, 1, shape, boundary)
+
+    def settings(self) -> dict[str, Any]:
+        return {"kernel": self.kernel.tolist(), "shape": self.input_shape, "boundary": self.boundary}
+
+
+class SuperResolution(_Convolution):
+    """y = (k ∗ x)[::factor, ::factor], in each channel. The other arguments are those of `Blur`."""
+
+    def __init__(
+        self, kernel: Tensor | ArrayLike, factor: int, shape: Sequence[int], boundary: str = "circular"
+    ) -> None:
+        super().__init__(kernel, factor, shape, boundary)
+
+    def settings(self) -> dict[str, Any]:
+        kernel = self.kernel.tolist()
+        return {"kernel": kernel, "factor": self.factor, "shape": self.input_shape, "boundary": self.boundary}
+
+
+def _checked_kernel(kernel: Tensor | ArrayLike) -> Tensor:
+    try:
+        values = kernel.detach().cpu() if isinstance(kernel, Tensor) else np.array(kernel, dtype=np.float64)
+        checked = torch.as_tensor(values, dtype=torch.float64).clone()
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"kernel must be a 2-D array of numbers; ppm.io.read_kernel reads files. {error}") from error
+    if checked.ndim != 2:
+        raise ValueError(f"kernel must be 2-D, (height, width), but its shape is {tuple(checked.shape)}.")
+    require_finite("kernel", checked)
+    if not checked.any():
+        raise ValueError("kernel is zero everywhere, so it measures nothing.")
+    return checked
+
+
+def _cubic_interpolation(samples: Tensor, axis: int, positions: Tensor, wrap: bool) -> Tensor:
+    """Keys' cubic convolution (a = −½) along one of the last two axes."""
+    count, left = samples.shape[axis], positions.floor()
+    t = positions - left
+    weights = (-t * (1 - t) ** 2, 2 - 5 * t**2 + 3 * t**3, t + 4 * t**2 - 3 * t**3, -(t**2) * (1 - t))
+    result = samples.new_zeros(())
+    for offset, weight in enumerate(weights, start=-1):
+        index = left.long() + offset
+        neighbours = samples.index_select(axis, index % count if wrap else index.clamp(0, count - 1))
+        result = torch.addcmul(result, neighbours, weight[:, None] if axis == -2 else weight, value=0.5)
+    return result

@@ -1,0 +1,43 @@
+"""Products with a sparse matrix, in the layout that is fastest on each device."""
+
+import warnings
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+# From this many columns on, the CPU's embedding kernel beats its sparse one.
+_WIDE = 16
+
+
+def to_torch_csr(matrix: scipy.sparse.csr_array, like: Tensor) -> Tensor:
+    """``matrix`` with the dtype and device of ``like``, sharing memory where it can.
+
+    Indices are 32 bits wide where they fit: MKL converts wider ones on every call.
+    """
+    index_type = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+    starts, columns = (
+        torch.from_numpy(indices.astype(index_type, copy=False)).to(like.device)
+        for indices in (matrix.indptr, matrix.indices)
+    )
+    values = torch.from_numpy(matrix.data).to(like.device, like.dtype)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(starts, columns, values, matrix.shape, check_invariants=False)
+
+
+def multiply(matrix: Tensor, columns: Tensor) -> Tensor:
+    """matrix @ columns, for a CSR matrix and a dense one."""
+    if columns.shape[1] == 1:
+        return torch.mv(matrix, columns.reshape(-1))[:, None]
+    if columns.is_cpu and columns.dtype == torch.float32 and columns.shape[1] >= _WIDE:
+        return torch.nn.functional.embedding_bag(
+            matrix.col_indices(),
+            columns.detach().contiguous(),
+            matrix.crow_indices(),
+            mode="sum",
+            per_sample_weights=matrix.values(),
+            include_last_offset=True,
+        )
+    return matrix @ columns.contiguous()
