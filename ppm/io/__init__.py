@@ -4,7 +4,21 @@ A file that cannot be read raises a ``ValueError`` that names it. A doubt that d
 suffix that belies the contents, is a ``UserWarning``.
 """
 
+from ppm.io.angles import read_angles
 from ppm.io.folders import is_image_name, list_images
 from ppm.io.images import read_image, read_stack
+from ppm.io.kernels import read_kernel
+from ppm.io.scans import Scan, read_scan
+from ppm.io.writing import write_image
 
-__all__ = ["is_image_name", "list_images", "read_image", "read_stack"]
+__all__ = [
+    "Scan",
+    "is_image_name",
+    "list_images",
+    "read_angles",
+    "read_image",
+    "read_kernel",
+    "read_scan",
+    "read_stack",
+    "write_image",
+]

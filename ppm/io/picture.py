@@ -1,10 +1,11 @@
 """A decoded picture, with what it takes to write a result in the same form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from jaxtyping import Float
+from numpy.typing import DTypeLike
 from torch import Tensor
 
 
@@ -40,6 +41,28 @@ class Picture:
         """The samples as float32, with white at 1."""
         values = torch.from_numpy(np.array(self.samples.transpose(2, 0, 1), dtype=np.float32, order="C"))
         return values if self.white is None else values.div_(float(self.white))
+
+    def with_pixels(self, pixels: Float[Tensor, "channel height width"]) -> "Picture":
+        """``pixels`` in this picture's number type and colours, with its alpha stretched to their size."""
+        samples = pixels.detach().cpu().permute(1, 2, 0).numpy()
+        samples = samples.astype(self.samples.dtype) if self.white is None else quantise(samples, self.samples.dtype)
+        alpha = self.alpha
+        if alpha is not None:
+            rows, columns = (np.arange(new) * old // new for new, old in zip(samples.shape, alpha.shape, strict=False))
+            alpha = alpha[np.ix_(rows, columns)]
+            alpha = alpha if self.white is None else quantise(alpha / self.white, samples.dtype)
+        return replace(Picture.from_array(samples), alpha=alpha, icc_profile=self.icc_profile)
+
+    def channels(self) -> np.ndarray:
+        """The samples, with alpha as their last channel."""
+        return self.samples if self.alpha is None else np.dstack([self.samples, self.alpha])
+
+
+def quantise(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """The nearest integers of ``dtype``, whose largest stands for 1."""
+    limits = np.iinfo(np.dtype(dtype))
+    precision = np.float32 if limits.bits <= 16 else np.float64
+    return (values.astype(precision) * limits.max).round().clip(limits.min, limits.max).astype(dtype)
 
 
 def upright(array: np.ndarray, orientation: object) -> np.ndarray:

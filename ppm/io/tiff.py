@@ -21,7 +21,7 @@ def tiff_pages(file: IO[bytes], name: str) -> Iterator[Picture]:
     with open_tiff(file, name) as pages:
         check_value_count(name, sum(page.size for page in pages))
         for page in pages:
-            yield _picture(page, name)
+            yield tiff_picture(page, name)
 
 
 @contextmanager
@@ -61,7 +61,7 @@ def _require_whole(tiff: tifffile.TiffFile, pages: list[tifffile.TiffPage]) -> N
             raise OSError("pixels are missing")
 
 
-def _picture(page: tifffile.TiffPage, name: str) -> Picture:
+def tiff_picture(page: tifffile.TiffPage, name: str) -> Picture:
     array = page.asarray()
     if page.axes == "SYX":
         array = np.moveaxis(array, 0, -1)
