@@ -1,0 +1,8 @@
+"""Networks that stand in for the inverse in the proximal map."""
+
+from ppm.networks.base import Network
+from ppm.networks.catalogue import NETWORKS, build_network, restore_network
+from ppm.networks.drunet import DRUNet
+from ppm.networks.spectral import Spectral
+
+__all__ = ["NETWORKS", "DRUNet", "Network", "Spectral", "build_network", "restore_network"]

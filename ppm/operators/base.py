@@ -40,6 +40,8 @@ class LinearOperator(nn.Module):
     """Whether ``adjoint`` is knowingly not the transpose, so that training accepts it."""
     periodic: bool = False
     """Whether A wraps around the image's edges."""
+    subject: str = "picture"
+    """What A usually images, "picture" or "ct": it chooses the sample images of an evaluation."""
     measures_projections: bool = False
     """Whether the last two axes of a measurement are views and detectors."""
 

@@ -23,6 +23,7 @@ Angles = int | Tensor | ArrayLike
 class _Tomography(LinearOperator):
     """What both beams share. Each channel is projected on its own."""
 
+    subject = "ct"
     measures_projections = True
     period: float
     """The angle after which the views repeat."""

@@ -1,0 +1,18 @@
+"""The data-fitting proximal map F, and every way of computing it."""
+
+from ppm.prox.base import ConvergenceWarning, ProximalMap
+from ppm.prox.classical import Analytic, ConjugateGradient, GradientDescent, reference_map
+from ppm.prox.deep import DeepPPM, load
+from ppm.prox.solver import Solution
+
+__all__ = [
+    "Analytic",
+    "ConjugateGradient",
+    "ConvergenceWarning",
+    "DeepPPM",
+    "GradientDescent",
+    "ProximalMap",
+    "Solution",
+    "load",
+    "reference_map",
+]

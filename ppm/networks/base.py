@@ -1,0 +1,42 @@
+"""The base class of all networks."""
+
+from typing import Any, Literal
+
+from torch import Tensor, nn
+
+from ppm.batched import Images, Measurements
+from ppm.operators import LinearOperator
+
+Side = Literal["image", "measurement"]
+
+
+class Network(nn.Module):
+    """An approximate inverse, on either side of
+
+        h = (AᵀA + λI)⁻¹ Aᵀr = Aᵀ (AAᵀ + λI)⁻¹ r,        r = y − A v.
+
+    On the image side ``forward`` stands in for the first inverse, and on the measurement side for the second.
+    """
+
+    name: str
+    side: Side = "image"
+    exact: bool = False
+    """Whether set-up alone has made the network exact, so that training could only harm it."""
+
+    def __init__(self, lam: float) -> None:
+        super().__init__()
+        self.lam = lam
+
+    def correction(self, A: LinearOperator, r: Measurements) -> Images:
+        """h, for one Aᵀ and one pass through the network."""
+        if self.side == "image":
+            return self.solve(A.adjoint(r))
+        return A.adjoint(self.solve(r))
+
+    def solve(self, b: Tensor) -> Tensor:
+        """``forward`` in the precision of the weights, with the result in that of ``b``."""
+        return self(b.to(next(self.parameters()).dtype)).to(b.dtype)
+
+    def settings(self) -> dict[str, Any]:
+        """JSON values from which the constructor rebuilds the network, but for its weights."""
+        raise NotImplementedError

@@ -1,0 +1,52 @@
+"""A data agent that carries its solution from one call to the next."""
+
+import torch
+from torch import Tensor
+
+from ppm.batched import Images, Measurements, norm, ratio, spread
+from ppm.checks import require_batch, require_finite
+from ppm.operators import LinearOperator
+from ppm.prox.krylov import Descent
+from ppm.prox.solver import Method
+
+
+class WarmAgent:
+    """v ↦ about F(v; y), by ``steps`` steps from where the last call ended, each for one A and one Aᵀ.
+
+    If v settles, the answer settles on the exact F(v; y), so MACE keeps its true fixed point.
+    """
+
+    def __init__(self, A: LinearOperator, lam: float, y: Measurements, method: Method, steps: int) -> None:
+        self._A, self._lam, self._y, self._method, self._steps = A, lam, y, method, steps
+        self._kept: tuple[Tensor, Tensor] | None = None
+
+    @torch.no_grad()
+    def __call__(self, v: Images) -> Images:
+        require_batch("v", v, self._A.input_shape)
+        require_finite("v", v)
+        if len(v) != len(self._y):
+            raise ValueError(f"v holds {len(v)} images, but this agent has {len(self._y)} measurements.")
+        return self._on_images(v) if self._method.side == "image" else self._on_measurements(v)
+
+    def _on_images(self, v: Images) -> Images:
+        """Keep x and g = Aᵀ(y − A x). The residual for a new v is then free."""
+        A, lam = self._A, self._lam
+        x, g = self._kept or (v, A.adjoint(self._y.to(v.dtype) - A(v)))
+        descent, size = self._descend(g - lam * (x - v))
+        x = x + descent.h * spread(size, x)
+        self._kept = (x.clone(), descent.residual() * spread(size, x) + lam * (x - v))
+        return x
+
+    def _on_measurements(self, v: Images) -> Images:
+        """Keep u and h = Aᵀu. The residual for a new v takes the A that the last step left out."""
+        h, u = self._kept or (torch.zeros_like(v), torch.zeros_like(self._y, dtype=v.dtype))
+        descent, size = self._descend(self._y.to(v.dtype) - self._A(v + h) - self._lam * u)
+        self._kept = (h + descent.h * spread(size, h), u + descent.w * spread(size, u))
+        return v + self._kept[0]
+
+    def _descend(self, b: Tensor) -> tuple[Descent, Tensor]:
+        size = norm(b.double()).to(b.dtype)
+        descent = Descent(self._A, self._lam, self._method.side, ratio(b, spread(size, b)), self._method.memory)
+        for _ in range(self._steps):
+            descent.step(self._method.precondition)
+        return descent, size

@@ -1,0 +1,67 @@
+"""The proximal map without a network: the closed form, CG and gradient descent."""
+
+from dataclasses import replace
+
+from ppm.batched import Images, Measurements
+from ppm.checks import positive_number, whole_number
+from ppm.operators import LinearOperator
+from ppm.prox.base import ProximalMap
+from ppm.prox.solver import Method, Solution, enough_steps, iterate
+
+
+class Analytic(ProximalMap):
+    """F = v + (AᵀA + λI)⁻¹Aᵀ(y − A v), by the operator's closed form."""
+
+    def __init__(self, A: LinearOperator, *, sigma: float, gamma: float) -> None:
+        super().__init__(A, sigma=sigma, gamma=gamma)
+        if not A.has_closed_form:
+            raise ValueError(f"{A} has no closed form. Use ConjugateGradient, or train a map with ppm.fit.")
+
+    def forward(self, v: Images, y: Measurements) -> Images:
+        v, y = self._checked(v, y)
+        return v + self.operator.closed_form(y - self.operator(v), self.lam)
+
+    def _method(self) -> Method:
+        return Method("image", precondition=lambda z: (z - self._fitted(z)) / self.lam)
+
+    def _fitted(self, z: Images) -> Images:
+        return self.operator.closed_form(self.operator(z), self.lam)
+
+    def _solve(self, v: Images, y: Measurements, max_iter: int | None) -> Solution:
+        solution = self._certified(self(v, y), v, y, steps=0)
+        return replace(solution, converged=solution.converged.new_ones(len(v)))
+
+
+class ConjugateGradient(ProximalMap):
+    """CG on (AᵀA + λI) h = z, with z = Aᵀ(y − A v) and F = v + h.
+
+    Args:
+        rtol: stop an image once its true residual, computed in float64, is at most ``rtol`` ‖z‖.
+        max_iter: stop after this many steps in any case.
+    """
+
+    def __init__(
+        self, A: LinearOperator, *, sigma: float, gamma: float, rtol: float = 1e-6, max_iter: int = 50
+    ) -> None:
+        super().__init__(A, sigma=sigma, gamma=gamma)
+        self.rtol, self.max_iter = positive_number("rtol", rtol), whole_number("max_iter", max_iter)
+
+    def _solve(self, v: Images, y: Measurements, max_iter: int | None) -> Solution:
+        solution = iterate(self.operator, self.lam, v, y, self._method(), max_iter or self.max_iter, rtol=self.rtol)
+        return self._differentiable(solution, v, y)
+
+
+class GradientDescent(ConjugateGradient):
+    """Steepest descent with the exact line search, on the system and with the arguments of `ConjugateGradient`."""
+
+    def _method(self) -> Method:
+        return Method(memory=0)
+
+
+def reference_map(A: LinearOperator, *, sigma: float, gamma: float) -> ProximalMap:
+    """What errors are measured against: the closed form if A has one, or else CG to a true residual of 1e-6."""
+    if A.has_closed_form:
+        return Analytic(A, sigma=sigma, gamma=gamma)
+    F = ConjugateGradient(A, sigma=sigma, gamma=gamma)
+    F.max_iter = enough_steps(A, F.lam, F.rtol)
+    return F

@@ -1,0 +1,62 @@
+"""The one iteration behind CG, gradient descent, refinement and warm starts."""
+
+from collections import deque
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ppm.batched import Images, PerImage, dot, ratio, spread
+from ppm.networks.base import Side
+from ppm.operators import LinearOperator
+
+
+class Descent:
+    """Flexible preconditioned CG on K w = b, from w = 0, with its own step lengths for each image.
+
+    On the image side K = AᵀA + λI and h = w. On the measurement side K = AAᵀ + λI and h = Aᵀw. Either way
+    K = BᵀB + λI, and a step needs only B; Bᵀ follows when the next residual is asked for.
+
+    Args:
+        memory: how many earlier directions each new one is made conjugate to. 0 is gradient descent and 1 is CG; a
+            preconditioner that is not symmetric, or not linear, gains from more.
+    """
+
+    def __init__(self, A: LinearOperator, lam: float, side: Side, b: Tensor, memory: int) -> None:
+        self._B, self._Bt = (A, A.adjoint) if side == "image" else (A.adjoint, A)
+        self._lam, self._side, self._residual = lam, side, b
+        self._earlier: deque[tuple[Tensor, Tensor, PerImage]] = deque(maxlen=memory)
+        self._last_step: tuple[Tensor, Tensor, PerImage, Tensor] | None = None
+        self.w = torch.zeros_like(b)
+        self.h: Images = self.w if side == "image" else b.new_zeros(len(b), *A.input_shape)
+
+    def residual(self) -> Tensor:
+        """b − K w, as carried by the recurrence."""
+        if self._last_step is not None:
+            p, Bp, curvature, alpha = self._last_step
+            Kp = torch.add(self._Bt(Bp), p, alpha=self._lam)
+            self._residual = torch.addcmul(self._residual, alpha, Kp, value=-1)
+            self._earlier.append((p, Kp, curvature))
+            self._last_step = None
+        return self._residual
+
+    def step(self, precondition: Callable[[Tensor], Tensor] | None, active: Tensor | None = None) -> None:
+        """Move the ``active`` images, or all, to the minimum along the next direction."""
+        residual = self.residual()
+        p = residual if precondition is None else torch.nan_to_num(precondition(residual), 0.0, 0.0, 0.0)
+        for q, Kq, curvature in self._earlier:
+            p = torch.addcmul(p, spread(ratio(dot(p, Kq), curvature), p), q, value=-1)
+        Bp = self._B(p)
+        curvature = torch.add(dot(Bp, Bp), dot(p, p), alpha=self._lam)
+        length = ratio(dot(p, residual), curvature)
+        length = length if active is None else length * active
+        self.w.addcmul_(spread(length, p), p)
+        if self._side == "measurement":
+            self.h.addcmul_(spread(length, Bp), Bp)
+        self._last_step = (p, Bp, curvature, spread(length, p))
+
+    def forget_directions(self, images: Tensor) -> None:
+        """Restart the marked images from where they are."""
+        self.residual()
+        for _, _, curvature in self._earlier:
+            curvature.masked_fill_(images, torch.inf)

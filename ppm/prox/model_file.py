@@ -1,0 +1,103 @@
+"""The model file: safetensors weights, and one JSON record under the metadata key ``ppm``.
+
+Names in the record are only ever looked up among classes that are already imported.
+"""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+from ppm.atomic import atomic_path
+from ppm.networks import Network, restore_network
+from ppm.operators import LinearOperator
+from ppm.operators.verification import probe_response, response_mismatch, same_response
+
+FORMAT_VERSION = 1
+
+
+def write_model(path: str | os.PathLike[str], A: LinearOperator, network: Network, sigma: float, gamma: float) -> None:
+    # A subclass inherits settings that would rebuild its parent instead.
+    rebuildable = LinearOperator.kinds.get(type(A).__name__) is type(A)
+    record = {
+        "format_version": FORMAT_VERSION,
+        "sigma": sigma,
+        "gamma": gamma,
+        "network": {"name": network.name, "settings": network.settings()},
+        "operator": {
+            "kind": type(A).__name__,
+            "settings": A.settings() if rebuildable else None,
+            "input_shape": A.input_shape,
+            "output_shape": A.output_shape,
+            "probe_response": probe_response(A),
+        },
+    }
+    weights = {name: value.detach().cpu().contiguous() for name, value in network.state_dict().items()}
+    with atomic_path(path) as partial:
+        partial.write_bytes(safetensors.torch.save(weights, metadata={"ppm": json.dumps(record)}))
+
+
+def read_model(
+    path: str | os.PathLike[str], operator: LinearOperator | None
+) -> tuple[LinearOperator, Network, float, float]:
+    """The operator, the network, σ and γ."""
+    record, weights = _open(Path(path))
+    try:
+        if record["format_version"] > FORMAT_VERSION:
+            raise ValueError(
+                f"It has format version {record['format_version']}, and this release reads up to {FORMAT_VERSION}. "
+                "Upgrade deep-ppm."
+            )
+        network = restore_network(record["network"]["name"], record["network"]["settings"], weights)
+        A = _rebuilt(record["operator"]) if operator is None else operator
+        _require_trained_operator(A, record["operator"])
+        return A, network, record["sigma"], record["gamma"]
+    except ValueError as error:
+        raise ValueError(f"Cannot load {path}. {error}") from error
+    except (KeyError, TypeError, RuntimeError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged: its record does not fit ({error!r}). Save it again.") from error
+
+
+def _open(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    if not path.is_file():
+        raise ValueError(f"{path} is not a file. Give the path of a model, such as RUN/model.safetensors.")
+    try:
+        with safetensors.safe_open(path, framework="pt") as file:
+            record = json.loads((file.metadata() or {})["ppm"])
+            # A clone outlives the mapping, should the file be replaced in place.
+            return record, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except safetensors.SafetensorError as error:
+        raise ValueError(
+            f"{path} is cut off, or is not a safetensors file ({error}). Copy it again, or give a model.safetensors."
+        ) from error
+    except (KeyError, json.JSONDecodeError) as error:
+        raise ValueError(f"{path} is not a deep-ppm model: it has no valid 'ppm' record.") from error
+
+
+def _rebuilt(stored: dict[str, Any]) -> LinearOperator:
+    kind = LinearOperator.kinds.get(stored["kind"])
+    if kind is None or stored["settings"] is None:
+        raise ValueError(f"It was trained for your own {stored['kind']}. Pass that: ppm.load(path, operator=A).")
+    return kind(**stored["settings"])
+
+
+def _require_trained_operator(A: LinearOperator, stored: dict[str, Any]) -> None:
+    if not isinstance(A, LinearOperator):
+        raise ValueError(f"operator must be a LinearOperator, not {type(A).__name__}.")
+    advice = "Load it with the operator that it was trained for, or train a new map."
+    shapes = tuple(stored["input_shape"]), tuple(stored["output_shape"])
+    if (A.input_shape, A.output_shape) != shapes:
+        raise ValueError(
+            f"It was trained for another operator: a {stored['kind']} from {shapes[0]} to {shapes[1]}, not a "
+            f"{type(A).__name__} from {A.input_shape} to {A.output_shape}. {advice}"
+        )
+    response, expected = probe_response(A), stored["probe_response"]
+    if not same_response(response, expected):
+        raise ValueError(
+            f"It was trained for another operator: the response of this {type(A).__name__} to a test image is "
+            f"{response_mismatch(response, expected):.1%} off that of the stored {stored['kind']}. {advice}"
+        )
