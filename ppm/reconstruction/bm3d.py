@@ -72,8 +72,12 @@ class BM3D(Denoiser):
         scale = sigma / self.sigma
         padding = [(0, max(_SMALLEST_SIDE - side, 0)) for side in (height, width)]
         noisy = np.pad(np.einsum("oc,chw->hwo", scale * transform, plane), [*padding, (0, 0)], mode="symmetric")
-        clean = np.atleast_3d(bm3d.bm3d(noisy, sigma, profile))[:height, :width]
-        return np.einsum("oc,hwo->chw", transform / scale, clean)
+        try:
+            clean = np.atleast_3d(bm3d.bm3d(noisy, sigma, profile))
+        except ValueError:
+            # Where its first stage finds the luminance flat, the package loses the matches for the other channels.
+            clean = np.dstack([bm3d.bm3d(noisy[..., c], sigma, profile) for c in range(channels)])
+        return np.einsum("oc,hwo->chw", transform / scale, clean[:height, :width])
 
 
 def available_cores() -> int:

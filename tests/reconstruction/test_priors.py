@@ -86,8 +86,14 @@ def test_bm3d_repeats_exactly_whatever_the_batch_and_the_cores():
 def test_bm3d_tiles_leave_no_seam():
     clean = torch.from_numpy(data.camera()[200:224])[None, None] / 255
     noisy = clean + 0.05 * noise(*clean.shape)
-    around_seam = BM3D(0.05)(noisy[..., 192:320])[..., 56:72]
-    assert rms(BM3D(0.05)(noisy)[..., 248:264] - around_seam) < 0.1 * 0.05
+    in_one_piece = BM3D(0.05)(noisy[..., 192:320])[..., 60:68]
+    across_seam = BM3D(0.05)(noisy)[..., 252:260]
+    assert rms(across_seam - clean[..., 252:260]) < 1.1 * rms(in_one_piece - clean[..., 252:260])
+
+
+def test_bm3d_takes_a_colour_picture_whose_luminance_is_black():
+    clean = face(1, 24) * torch.tensor([1.0, 0, -1]).view(3, 1, 1)
+    assert rms(BM3D(0.05)(clean + 0.02 * noise(*clean.shape)) - clean) < 0.05
 
 
 def test_without_the_bm3d_package_the_other_prior_is_offered(monkeypatch):

@@ -1,0 +1,57 @@
+"""From the ``eval`` and ``prior`` configs to an evaluation, for ``ppm train`` and ``ppm evaluate`` alike."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+from pytorch_lightning import Callback
+
+from ppm.checks import whole_number
+from ppm.cli.messages import unknown_key
+from ppm.evaluation import Protocol, load_images
+from ppm.evaluation.callbacks import Evaluation, EvaluationReport, MaceEvaluation, StandaloneEvaluation
+from ppm.operators import LinearOperator
+from ppm.reconstruction import build_prior
+
+# BM3D's time goes with the number of values, so mace_images=auto takes as many images as hold this many.
+_AUTO_MACE_VALUES = 3 * 256 * 256
+_PROTOCOL_KEYS = {field.name for field in dataclasses.fields(Protocol)} - {"images", "prior", "seed"}
+_SCHEDULE_KEYS = ("every_n_epochs", "mace_every_n_epochs")
+_KEYS = {"name", "root", "images", "bm3d_stride", *_SCHEDULE_KEYS, *_PROTOCOL_KEYS}
+
+
+def build_protocol(cfg: DictConfig, A: LinearOperator, *, gamma: float, seed: int) -> Protocol:
+    """Read the test images and check every setting, so that nothing is found wanting after training."""
+    settings = _plain(cfg.eval)
+    if unknown := sorted(settings.keys() - _KEYS):
+        raise ValueError(unknown_key(f"eval.{unknown[0]}", _KEYS))
+    root = None if settings.get("root") is None else str(settings["root"])
+    images = load_images(settings["name"], A, root=root, count=settings.get("images"))
+
+    options = {key: settings[key] for key in _PROTOCOL_KEYS & settings.keys()}
+    if options.get("mace_images") == "auto":
+        options["mace_images"] = max(1, _AUTO_MACE_VALUES // math.prod(A.input_shape))
+    prior = None if options.get("mace_images") == 0 else build_prior(_plain(cfg.prior), default_sigma=gamma)
+    return Protocol(images, prior, seed, **options)
+
+
+def evaluation_callbacks(cfg: DictConfig, A: LinearOperator, run_dir: Path) -> list[Callback]:
+    """The callbacks that ``cfg.eval`` asks for, in the order in which they must run."""
+    if cfg.eval.name == "none":
+        return []
+    standalone_period, mace_period = (
+        None if cfg.eval.get(key) is None else whole_number(f"eval.{key}", cfg.eval[key]) for key in _SCHEDULE_KEYS
+    )
+    protocol = build_protocol(cfg, A, gamma=cfg.gamma, seed=cfg.seed)
+    evaluation = Evaluation(protocol, str(cfg.name), Path(run_dir))
+    callbacks: list[Callback] = [StandaloneEvaluation(evaluation, standalone_period)]
+    if protocol.mace_count:
+        callbacks.append(MaceEvaluation(evaluation, mace_period))
+    return [*callbacks, EvaluationReport(evaluation)]
+
+
+def _plain(group: DictConfig) -> dict[str, Any]:
+    contents: Any = OmegaConf.to_container(group, resolve=True, throw_on_missing=True)
+    return contents

@@ -1,0 +1,159 @@
+"""The three published figures. They bypass pyplot, so they need no display and leave no global state."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from torch import Tensor
+
+from ppm.atomic import atomic_path
+from ppm.evaluation.methods import LABELS
+from ppm.evaluation.results import printable
+
+EXAMPLES = 3
+_PANEL_INCHES = 2.1
+# Okabe and Ito's colours, which colour-blind readers can tell apart. The markers keep coinciding curves visible.
+_STYLES = {
+    "analytic": ("#000000", "s", 9),
+    "cg": ("#0072B2", "D", 7),
+    "gd": ("#999999", "^", 7),
+    "ppm": ("#D55E00", "o", 6),
+    "ppm_refined": ("#CC79A7", "+", 8),
+    "ppm_warm": ("#E69F00", "x", 6),
+    "cg_warm": ("#56B4E9", "v", 6),
+}
+
+
+class Example(NamedTuple):
+    """One test image, and what the reference map and the learned map made of it."""
+
+    name: str
+    truth: np.ndarray
+    y: np.ndarray
+    start: np.ndarray
+    reference: np.ndarray
+    learned: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, *batches_of_one: Tensor) -> "Example":
+        return cls(name, *(batch[0].cpu().numpy().copy() for batch in batches_of_one))
+
+
+class Curve(NamedTuple):
+    """MACE's error against the truth, and its cumulative times, from the start and after each iteration."""
+
+    nrmse: np.ndarray
+    seconds: np.ndarray
+    data_seconds: np.ndarray
+
+
+def proximal_map_figure(examples: Sequence[Example], title: str) -> Figure:
+    return _panels(examples, title, {"reference": "Reference map", "learned": "Deep PPM"}, "Absolute error")
+
+
+def mace_figure(examples: Sequence[Example], title: str) -> Figure:
+    columns = {"start": "Start", "reference": "MACE, reference", "learned": "MACE, deep PPM"}
+    return _panels(examples, title, columns, "Absolute difference")
+
+
+def convergence_figure(curves: Mapping[str, Curve], title: str) -> Figure:
+    figure = Figure(figsize=(11, 4.2), layout="constrained")
+    whole, data = figure.subplots(1, 2, sharey=True)
+    for method, curve in curves.items():
+        colour, marker, size = _STYLES[method]
+        style = {"color": colour, "marker": marker, "markersize": size, "fillstyle": "none", "linewidth": 1.2}
+        whole.plot(curve.seconds, 100 * curve.nrmse, label=LABELS[method], **style)
+        data.plot(1000 * curve.data_seconds[1:], 100 * curve.nrmse[1:], **style)
+    whole.set(title="All the time", xlabel="Cumulative wall-clock time, s", ylabel="NRMSE against the truth, %")
+    data.set(title="The data steps alone", xlabel="Cumulative time in the data agent, ms", xscale="log")
+    whole.legend(frameon=False)
+    for axes in (whole, data):
+        axes.grid(alpha=0.25)
+        axes.spines[["top", "right"]].set_visible(False)
+    set_title(figure, title)
+    return figure
+
+
+def set_title(figure: Figure, title: str) -> None:
+    figure.suptitle(printable(title), parse_math=False, fontweight="bold")
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with atomic_path(path) as partial:
+        figure.savefig(partial, dpi=130, facecolor="white")
+
+
+def _panels(examples: Sequence[Example], title: str, columns: Mapping[str, str], error_title: str) -> Figure:
+    """A row for each example: the truth, y, ``columns``, and the learned map's distance from the reference."""
+    titles = ["Truth", "Measurement y", *columns.values(), error_title]
+    figure = Figure(
+        figsize=(_PANEL_INCHES * len(titles) + 0.4, _PANEL_INCHES * len(examples) + 1.3), layout="constrained"
+    )
+    grid = figure.subplots(len(examples), len(titles), squeeze=False)
+
+    errors = [_picture(np.abs(e.learned - e.reference).mean(0, keepdims=True)) for e in examples]
+    measurements = [_picture(e.y) for e in examples]
+    in_colour = _picture(examples[0].truth).ndim == 3
+    image_scale = _scale("gray", 0, 1 if in_colour else max(_picture(e.truth).max() for e in examples))
+    y_scale = _scale("gray", np.min(measurements), np.max(measurements))
+    error_scale = _scale("magma", 0, np.quantile(errors, 0.999))
+
+    for row, example, y, error in zip(grid, examples, measurements, errors, strict=True):
+        for axes, key in zip([row[0], *row[2:-1]], ["truth", *columns], strict=True):
+            _show(axes, _picture(getattr(example, key)), image_scale)
+        _show(row[1], y, y_scale)
+        _show(row[-1], error, error_scale)
+        # A sinogram is stretched to the shape of the panels beside it.
+        row[1].set(aspect="auto", box_aspect=error.shape[0] / error.shape[1])
+        row[0].set_ylabel(_shortened(printable(example.name)), parse_math=False, fontsize=9)
+    for axes, text in zip(grid[0], titles, strict=True):
+        axes.set_title(text, fontsize=11)
+
+    for axes in grid[-1, [0, *range(2, len(titles) - 1)]]:
+        _colour_bar(axes, image_scale)
+    _colour_bar(grid[-1, 1], image_scale if measurements[0].ndim == 3 else y_scale)
+    _colour_bar(grid[-1, -1], error_scale, extend="max")
+    set_title(figure, title)
+    return figure
+
+
+def _picture(array: np.ndarray) -> np.ndarray:
+    """Something to draw for any shape: RGB, the middle slice of a volume, or the length over other channels."""
+    if array.ndim == 1:
+        side = math.ceil(math.sqrt(len(array)))
+        return np.pad(array, (0, side * side - len(array))).reshape(side, side)
+    while array.ndim > 3:
+        array = array[:, array.shape[1] // 2]
+    if array.ndim == 2:
+        return array
+    if len(array) == 3:
+        return np.moveaxis(array, 0, -1).clip(0, 1)
+    return array[0] if len(array) == 1 else np.linalg.norm(array, axis=0)
+
+
+def _scale(colours: str, low: float, high: float) -> ScalarMappable:
+    return ScalarMappable(Normalize(low, high if high > low else low + 1), colours)
+
+
+def _show(axes: Axes, picture: np.ndarray, scale: ScalarMappable) -> None:
+    axes.imshow(picture, cmap=scale.cmap, norm=scale.norm)
+    axes.set(xticks=[], yticks=[])
+
+
+def _colour_bar(axes: Axes, scale: ScalarMappable, extend: str = "neither") -> None:
+    below = axes.inset_axes((0.06, -0.09, 0.88, 0.05))
+    bar = axes.figure.colorbar(
+        scale, cax=below, orientation="horizontal", extend=extend, ticks=MaxNLocator(3), format="%.3g"
+    )
+    bar.ax.tick_params(labelsize=8)
+
+
+def _shortened(name: str, length: int = 28) -> str:
+    return name if len(name) <= length else "…" + name[1 - length :]

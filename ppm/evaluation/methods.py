@@ -1,0 +1,61 @@
+"""The methods that an evaluation compares: a row of the table each."""
+
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+from ppm.batched import Images, Measurements
+from ppm.operators import LinearOperator
+from ppm.prox import ConjugateGradient, GradientDescent, ProximalMap, reference_map
+from ppm.reconstruction import Agent
+
+if TYPE_CHECKING:
+    from ppm.evaluation.protocol import Protocol
+
+LABELS = {
+    "analytic": "analytic",
+    "cg": "CG",
+    "gd": "GD",
+    "ppm": "deep PPM",
+    "ppm_refined": "deep PPM, refined",
+    "ppm_warm": "deep PPM, warm",
+    "cg_warm": "CG, warm",
+}
+METHODS = tuple(LABELS)
+
+
+class Method(NamedTuple):
+    """``agent(y)`` makes a fresh data agent."""
+
+    name: str
+    agent: Callable[[Measurements], Agent]
+
+    def prox(self, v: Images, y: Measurements) -> Images:
+        return self.agent(y)(v)
+
+
+def reference_name(A: LinearOperator) -> str:
+    return "analytic" if A.has_closed_form else "cg"
+
+
+def build_methods(F: ProximalMap, names: Collection[str], protocol: "Protocol") -> list[Method]:
+    """The reference first, then the learned map ``F`` and the other ``names`` that exist for its operator."""
+    A, sigma, gamma = F.operator, F.sigma, F.gamma
+    cg = ConjugateGradient(A, sigma=sigma, gamma=gamma, rtol=protocol.rtol, max_iter=protocol.max_iter)
+    gd = GradientDescent(A, sigma=sigma, gamma=gamma, rtol=protocol.rtol, max_iter=protocol.max_iter)
+    agents: dict[str, Callable[[Measurements], Agent]] = {
+        "cg": partial(_to_its_limit, cg),
+        "gd": partial(_to_its_limit, gd),
+        "ppm": F.agent,
+        "ppm_refined": partial(F.agent, tol=protocol.refine_tol),
+        "ppm_warm": partial(F.agent, steps=protocol.warm_steps),
+        "cg_warm": partial(cg.agent, steps=protocol.warm_steps),
+    }
+    reference = Method(reference_name(A), reference_map(A, sigma=sigma, gamma=gamma).agent)
+    wanted = {*names, "ppm"} - {reference.name}
+    return [reference, *(Method(name, agent) for name, agent in agents.items() if name in wanted)]
+
+
+def _to_its_limit(baseline: ProximalMap, y: Measurements) -> Agent:
+    # Stopping short is part of a baseline's definition, and the table shows what it costs, so it needs no warning.
+    return lambda v: baseline.solve(v, y).value

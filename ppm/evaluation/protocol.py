@@ -1,0 +1,91 @@
+"""What an evaluation measures, and the seeded measurements that every method sees."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ppm.batched import Images, Measurements
+from ppm.checks import positive_number, whole_number
+from ppm.evaluation.image_sets import ImageSet
+from ppm.evaluation.methods import METHODS
+from ppm.prox import ProximalMap
+from ppm.reconstruction import Agent
+
+# Called with what is under way, how many parts of it are done, and how many there are.
+Progress = Callable[[str, int, int], None]
+
+
+def no_progress(task: str, done: int, total: int) -> None:
+    """Report nothing."""
+
+
+class Problem(NamedTuple):
+    """A batch of one: y = A truth + σw, and the operator's first guess from y."""
+
+    truth: Images
+    y: Measurements
+    start: Images
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """The settings of both evaluations. The reference map and the learned map take part whatever the lists say.
+
+    Attributes:
+        images: The test set.
+        prior: MACE's other agent. None leaves MACE out.
+        seed: Of the measurement noise.
+        methods: The maps to compare on their own.
+        mace_methods: The maps to compare as MACE's data agent.
+        mace_images: How many of the first images go through MACE; None is all, and 0 leaves MACE out.
+        mace_iterations: Of the Mann iteration.
+        mace_rho: Its step.
+        mace_data_weight: The data agent's weight μ. The prior has 1 − μ.
+        rtol: The relative residual at which CG and gradient descent stop.
+        max_iter: Their most steps.
+        refine_tol: The Res-NRMSE to which the refined map is certified.
+        warm_steps: Steps per call of the warm-started agents.
+    """
+
+    images: ImageSet
+    prior: Agent | None = None
+    seed: int = 0
+    methods: Sequence[str] = ("analytic", "cg", "gd", "ppm", "ppm_refined")
+    mace_methods: Sequence[str] = ("analytic", "cg", "gd", "ppm", "ppm_refined", "ppm_warm", "cg_warm")
+    mace_images: int | None = None
+    mace_iterations: int = 10
+    mace_rho: float = 0.5
+    mace_data_weight: float = 0.5
+    rtol: float = 1e-6
+    max_iter: int = 50
+    refine_tol: float = 0.01
+    warm_steps: int = 1
+
+    def __post_init__(self) -> None:
+        for key in ("methods", "mace_methods"):
+            names = getattr(self, key)
+            if not isinstance(names, list | tuple) or not all(name in METHODS for name in names):
+                raise ValueError(f"eval.{key} must be a list from [{','.join(METHODS)}], but it is {names!r}.")
+        for key in ("mace_iterations", "max_iter", "warm_steps"):
+            whole_number(f"eval.{key}", getattr(self, key))
+        for key in ("mace_rho", "mace_data_weight", "rtol", "refine_tol"):
+            if positive_number(f"eval.{key}", getattr(self, key)) >= 1:
+                raise ValueError(f"eval.{key} must be below 1, but it is {getattr(self, key)}.")
+        whole_number("seed", self.seed, minimum=0)
+        if self.mace_images is not None:
+            whole_number("eval.mace_images", self.mace_images, minimum=0)
+
+    @property
+    def mace_count(self) -> int:
+        return 0 if self.prior is None else len(self.images.images[: self.mace_images])
+
+    def problem(self, F: ProximalMap, index: int) -> Problem:
+        """Measure one image. The noise depends only on the seed and the index, not on the device or on other draws."""
+        A = F.operator
+        truth = self.images.images[index][None].to(A.device)
+        w = np.random.default_rng([self.seed, index]).standard_normal((1, *A.output_shape), dtype=np.float32)
+        y = A(truth) + F.sigma * torch.from_numpy(w).to(truth)
+        return Problem(truth, y, A.initial_guess(y))

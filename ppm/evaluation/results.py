@@ -1,0 +1,115 @@
+"""The results of one evaluation, as they are stored in results.json and results.csv."""
+
+import csv
+import dataclasses
+import io
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ppm.atomic import write_text
+
+FORMAT_VERSION = 1
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+@dataclass(frozen=True)
+class Row:
+    """One method's figures, each a mean over the images. Errors are fractions; None was not measured.
+
+    ``mace_s`` is a whole MACE run on one image, and ``mace_data_ms`` the part of it spent in the data agent.
+    """
+
+    operator: str
+    method: str
+    res_nrmse: float | None = None
+    prox_ms: float | None = None
+    mace_nrmse_ref: float | None = None
+    mace_nrmse_gt: float | None = None
+    mace_s: float | None = None
+    mace_data_ms: float | None = None
+
+
+@dataclass(frozen=True)
+class Results:
+    """The rows, and what they were measured on. ``settings`` holds the protocol's other numbers."""
+
+    rows: list[Row]
+    operator: str
+    sigma: float
+    gamma: float
+    network: str
+    reference: str
+    test_set: str
+    images: list[str]
+    mace_images: int
+    prior: str | None
+    hardware: str
+    settings: dict[str, float]
+
+    def row(self, method: str) -> Row | None:
+        return next((row for row in self.rows if row.method == method), None)
+
+    def save(self, folder: Path) -> None:
+        write_csv(folder / "results.csv", map(dataclasses.asdict, self.rows))
+        write_json(folder / "results.json", dataclasses.asdict(self))
+
+    @classmethod
+    def load(cls, folder: Path) -> "Results":
+        path = folder / "results.json"
+        try:
+            stored = json.loads(path.read_text(encoding="utf-8-sig"))
+            if stored["format_version"] <= FORMAT_VERSION:
+                rows = [Row(**_fields(Row, row)) for row in stored["rows"]]
+                return cls(**_fields(cls, stored) | {"rows": rows})
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise ValueError(
+                f"{path} is damaged or not ours. Make it again with `ppm evaluate run={folder}`."
+            ) from error
+        raise ValueError(f"{path} was written by a newer deep-ppm. Upgrade this one to read it.")
+
+
+def measured(value: float | None, scale: float = 1) -> float | None:
+    """``value`` as JSON can hold it."""
+    return scale * float(value) if value is not None and math.isfinite(value) else None
+
+
+def printable(text: str) -> str:
+    """``text`` with control characters and undecodable bytes, which a file's name may hold, spelt out."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def write_json(path: Path, contents: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps({"format_version": FORMAT_VERSION, **contents}, indent=2, allow_nan=False) + "\n")
+
+
+def write_csv(path: Path, records: Iterable[Mapping[str, Any]]) -> None:
+    rows = [{key: _inert(value) for key, value in record.items()} for record in records]
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_text(path, text.getvalue())
+
+
+def _inert(value: Any) -> Any:
+    """Spreadsheets run a cell that starts like a formula, unless an apostrophe marks it as text."""
+    if not isinstance(value, str):
+        return value
+    return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
+
+
+def _fields(kind: type, stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The stored values that ``kind`` has fields for, each checked against its field's type."""
+    values = {}
+    for field in dataclasses.fields(kind):
+        if field.name in stored:
+            value = values[field.name] = stored[field.name]
+            expected: Any = getattr(field.type, "__origin__", field.type)
+            if not isinstance(value, expected) and not (type(value) is int and isinstance(0.0, expected)):
+                raise TypeError(f"{field.name} is {value!r}")
+    return values

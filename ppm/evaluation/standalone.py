@@ -1,0 +1,50 @@
+"""The stand-alone evaluation: each map's error and time for one call, at the operator's first guess."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import partial
+from statistics import fmean
+
+import torch
+
+from ppm.evaluation.figures import EXAMPLES, Example
+from ppm.evaluation.methods import build_methods
+from ppm.evaluation.metrics import ResidualNRMSE
+from ppm.evaluation.protocol import Progress, Protocol, no_progress
+from ppm.evaluation.timing import typical_seconds
+from ppm.prox import ProximalMap
+
+
+@dataclass(frozen=True)
+class StandaloneResult:
+    """Means over the images, by method. The reference has no error."""
+
+    res_nrmse: dict[str, float]
+    seconds: dict[str, float]
+    examples: list[Example]
+
+
+@torch.no_grad()
+def evaluate_standalone(F: ProximalMap, protocol: Protocol, progress: Progress = no_progress) -> StandaloneResult:
+    reference, *others = build_methods(F, protocol.methods, protocol)
+    errors = {method.name: ResidualNRMSE(sync_on_compute=False) for method in others}
+    seconds = defaultdict(list)
+    examples = []
+    for index, name in enumerate(protocol.images.names):
+        progress("Proximal maps", index, len(protocol.images))
+        truth, y, v = protocol.problem(F, index)
+        exact = reference.prox(v.double(), y.double())
+        values = {}
+        for method in (reference, *others):
+            values[method.name] = method.prox(v, y)  # This call is also the warm-up.
+            seconds[method.name].append(typical_seconds(partial(method.prox, v, y), v.device))
+        for method in others:
+            errors[method.name].update(values[method.name].double(), exact, v.double())
+        if index < EXAMPLES:
+            examples.append(Example.of(name, truth, y, v, exact, values["ppm"]))
+    progress("Proximal maps", len(protocol.images), len(protocol.images))
+    return StandaloneResult(
+        {name: float(error.compute()) for name, error in errors.items()},
+        {name: fmean(times) for name, times in seconds.items()},
+        examples,
+    )

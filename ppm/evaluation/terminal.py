@@ -1,0 +1,68 @@
+"""Tables and progress in the terminal."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import rich.box
+import rich.progress
+import rich.table
+from rich.console import Console
+from rich.text import Text
+
+from ppm.evaluation.protocol import Progress
+from ppm.evaluation.results import Results, printable
+from ppm.evaluation.tables import Table, results_table
+
+
+def print_table(table: Table) -> None:
+    grid = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for k, heading in enumerate(table.headings):
+        words = heading.split()
+        stacked = "\n".join([" ".join(words[:-2]), *words[-2:]]).strip()
+        grid.add_column(_text(stacked, keep_lines=True), justify="left" if k < table.text_columns else "right")
+    for line in table.lines:
+        if line.starts_group and grid.row_count:
+            grid.add_row()
+        grid.add_row(*map(_text, line.cells), style="bold" if line.stressed else None)
+
+    console = Console()
+    # A table that is too wide should run over rather than have its numbers cut short.
+    console.width = max(console.width, console.measure(grid, options=console.options.update_width(10_000)).maximum)
+    console.print()
+    console.print(_text(table.title), style="bold")
+    console.print(grid)
+    for note in table.notes:
+        console.print(_text(note), style="dim")
+
+
+def announce(results: Results, folder: Path) -> None:
+    """Print the table of an evaluation, and where its page is."""
+    print_table(results_table(results))
+    print_line(f"Report: {folder.absolute() / 'report.html'}")
+
+
+def print_line(text: str) -> None:
+    Console().print(_text(text), soft_wrap=True)
+
+
+@contextmanager
+def progress_bars() -> Iterator[Progress]:
+    """A bar for each task on a terminal, and a line for each in a log."""
+    console = Console(stderr=True)
+    tasks: dict[str, rich.progress.TaskID] = {}
+    # Drawing only on request keeps a refresh from landing in the middle of a timed call.
+    with rich.progress.Progress(console=console, auto_refresh=False, disable=not console.is_terminal) as bars:
+
+        def show(task: str, done: int, total: int) -> None:
+            if task not in tasks:
+                tasks[task] = bars.add_task(task, total=total)
+                if not console.is_terminal:
+                    console.print(f"Evaluating: {task}")
+            bars.update(tasks[task], completed=done, refresh=True)
+
+        yield show
+
+
+def _text(text: str, keep_lines: bool = False) -> Text:
+    return Text("\n".join(map(printable, text.split("\n"))) if keep_lines else printable(text))

@@ -1,0 +1,141 @@
+import dataclasses
+import itertools
+
+import numpy as np
+import pytest
+import torch
+
+from ppm.evaluation import ImageSet, Protocol, evaluate, load_images, timing, write_report
+from ppm.evaluation.consensus import evaluate_mace
+from ppm.operators import Blur, FunctionOperator, MatrixOperator, gaussian_kernel
+from ppm.prox import GradientDescent
+from ppm.reconstruction import BM3D, TotalVariation, mace
+
+
+def dense_agent(F, y):
+    A = F.operator
+    pixels = int(np.prod(A.input_shape))
+    M = A(torch.eye(pixels, dtype=torch.float64).view(pixels, *A.input_shape)).flatten(1).T
+    lam = (F.sigma / F.gamma) ** 2
+    factor = torch.linalg.cholesky(M.T @ M + lam * torch.eye(pixels))
+    z = M.T @ y.double().flatten()
+    return lambda v: torch.cholesky_solve((z + lam * v.flatten())[:, None], factor).view_as(v).to(v)
+
+
+def test_the_table_agrees_with_dense_solves_and_separate_mace_runs(findings):
+    F, protocol, A = findings.F, findings.protocol, findings.F.operator
+    gd = GradientDescent(A, sigma=F.sigma, gamma=F.gamma, max_iter=8)
+    expected = {"ppm": [], "gd": [], "ppm_warm": []}
+    for index in range(3):
+        truth, y, v = protocol.problem(F, index)
+        exact = dense_agent(F, y)
+        reference = mace([exact, protocol.prior], v, 4)
+        agents = {"ppm": F.agent(y), "gd": lambda v, y=y: gd.solve(v, y).value, "ppm_warm": F.agent(y, steps=1)}
+        for method, agent in agents.items():
+            x = mace([agent, protocol.prior], v, 4)
+            one_call = (agent(v) - exact(v)).norm() / (exact(v) - v).norm()
+            from_truth = A.visible(x - truth).norm() / A.visible(truth).norm()
+            expected[method].append([one_call, (x - reference).norm() / reference.norm(), from_truth])
+
+    for method, values in expected.items():
+        row = findings.results().row(method)
+        one_call, from_reference, from_truth = np.mean(values, axis=0)
+        assert row.res_nrmse == (None if method == "ppm_warm" else pytest.approx(one_call, rel=1e-3))
+        assert row.mace_nrmse_ref == pytest.approx(from_reference, rel=1e-2)
+        assert row.mace_nrmse_gt == pytest.approx(from_truth, rel=1e-4)
+    assert findings.results().row("ppm_refined").res_nrmse <= protocol.refine_tol
+
+
+def test_the_reference_is_the_closed_form_where_there_is_one(findings, untrained_map):
+    assert [row.method for row in findings.results().rows] == ["cg", "gd", "ppm", "ppm_refined", "ppm_warm", "cg_warm"]
+    assert findings.results().row("cg").res_nrmse is None
+
+    A = Blur(gaussian_kernel(5, 1.0), (1, 16, 16))
+    protocol = Protocol(
+        load_images("samples", A, count=2),
+        BM3D(0.05),
+        methods=["cg"],
+        mace_methods=[],
+        mace_images=1,
+        mace_iterations=2,
+    )
+    results = evaluate(untrained_map(A), protocol).results()
+    analytic, cg, learned = results.rows
+    assert (analytic.method, analytic.res_nrmse, results.mace_images) == ("analytic", None, 1)
+    assert cg.res_nrmse < 1e-3
+    assert cg.mace_s is None
+    assert learned.mace_nrmse_gt == pytest.approx(analytic.mace_nrmse_gt, abs=1e-3)
+
+
+def test_measurements_depend_on_the_seed_and_the_image_alone(findings):
+    F, protocol = findings.F, findings.protocol
+    state = torch.get_rng_state()
+    noises = []
+    for seed, index in [(0, 0), (0, 0), (0, 1), (1, 0)]:
+        truth, y, _ = dataclasses.replace(protocol, seed=seed).problem(F, index)
+        noises.append((y - F.operator(truth)).flatten())
+    correlation = torch.corrcoef(torch.stack(noises))[0]
+    assert torch.equal(noises[0], noises[1])
+    assert correlation[2:].abs().max() < 0.15
+    assert noises[0].std() == pytest.approx(F.sigma, rel=0.1)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_every_method_pays_its_own_data_steps_and_an_equal_share_of_the_prior(findings, monkeypatch):
+    # A clock that ticks once when read makes each timed call last one second.
+    ticks = itertools.count()
+    monkeypatch.setattr(timing, "_clock", lambda device: next(ticks))
+    batches = []
+
+    def prior(W):
+        batches.append(len(W))
+        return W
+
+    protocol = dataclasses.replace(findings.protocol, prior=prior, mace_images=1, mace_methods=["gd", "cg_warm"])
+    curves = evaluate_mace(findings.F, protocol).curves
+    assert batches == [1, 4, 4, 4, 4]
+    for curve in curves.values():
+        assert curve.data_seconds.tolist() == [1, 2, 3, 4, 5]
+        assert (curve.seconds - curve.data_seconds).tolist() == [0, 0.25, 0.5, 0.75, 1]
+
+
+def test_a_black_image_is_left_out_of_the_error_against_the_truth(findings):
+    first = findings.protocol.images.images[0]
+    errors = []
+    for images in ([first], [first, 0 * first], [0 * first]):
+        test_set = ImageSet("flat", ["x"] * len(images), images)
+        protocol = dataclasses.replace(findings.protocol, images=test_set, methods=[], mace_methods=[])
+        errors.append(evaluate(findings.F, protocol).results().row("ppm").mace_nrmse_gt)
+    assert errors[1:] == [pytest.approx(errors[0]), None]
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: FunctionOperator(lambda x: x.flip(1) + x.roll(1, 2), shape=(2, 3, 8, 8)),
+        lambda: MatrixOperator(torch.eye(64)[::3], shape=(1, 8, 8)),
+    ],
+    ids=["volume with two channels", "flat measurements"],
+)
+def test_operators_of_any_shape_are_evaluated_and_drawn(build, untrained_map, tmp_path):
+    A = build()
+    protocol = Protocol(load_images("samples", A, count=1), TotalVariation(0.05), mace_iterations=2)
+    findings = evaluate(untrained_map(A), protocol)
+    assert findings.results().row("ppm_refined").res_nrmse <= 0.01
+    assert len(write_report(findings, tmp_path)) == 3
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("methods", ["gdd"]),
+        ("mace_methods", "cg"),
+        ("mace_images", -1),
+        ("mace_rho", 2),
+        ("refine_tol", 0),
+        ("seed", "a"),
+    ],
+)
+def test_bad_settings_are_named(findings, key, value):
+    with pytest.raises(ValueError, match=key):
+        dataclasses.replace(findings.protocol, **{key: value})

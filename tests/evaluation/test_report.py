@@ -1,0 +1,134 @@
+import base64
+import csv
+import dataclasses
+import json
+import re
+import shutil
+
+import numpy as np
+import pytest
+
+from ppm.evaluation import Results, Row, write_report
+from ppm.evaluation.comparison import Job, write_comparison
+from ppm.evaluation.figures import mace_figure
+from ppm.evaluation.heat_maps import heat_map_figure
+from ppm.evaluation.tables import results_table
+from ppm.evaluation.terminal import print_table
+
+AWKWARD = "=1+1 <script>[bold red]$\\frac$\x1b[2J\udce9"
+
+
+def read_csv(path):
+    with path.open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.fixture(scope="module")
+def folder(findings, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    write_report(dataclasses.replace(findings, operator=AWKWARD), folder)
+    return folder
+
+
+def test_json_csv_and_page_hold_the_same_figures(findings, folder):
+    assert Results.load(folder) == dataclasses.replace(findings, operator=AWKWARD).results()
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    rows = json.loads((folder / "results.json").read_text())["rows"]
+    for row, line in zip(rows, read_csv(folder / "results.csv"), strict=True):
+        for key in ("res_nrmse", "prox_ms", "mace_nrmse_ref", "mace_nrmse_gt", "mace_s"):
+            assert row[key] == (float(line[key]) if line[key] else None)
+        assert f">{100 * row['mace_nrmse_gt']:.2f}<" in page
+
+
+def test_the_page_holds_its_three_figures(folder):
+    sources = re.findall(r'(?:src|href)="([^"]*)"', (folder / "report.html").read_text(encoding="utf-8"))
+    embedded = {base64.b64decode(source.removeprefix("data:image/png;base64,")) for source in sources}
+    assert embedded == {path.read_bytes() for path in (folder / "figures").iterdir()}
+    assert len(embedded) == 3
+
+
+def test_a_name_stays_text_everywhere(folder, capsys):
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert "<script>" not in page
+    assert "&lt;script&gt;" in page
+    assert read_csv(folder / "results.csv")[0]["operator"].startswith("'=1+1")
+    print_table(results_table(Results.load(folder)))
+    assert "[bold red]$\\frac$\\x1b[2J" in capsys.readouterr().out
+
+
+def test_images_share_one_scale_and_errors_another(findings):
+    figure = mace_figure(findings.mace.examples, "title")
+    images = np.array([axes.images[0] for axes in figure.axes], dtype=object).reshape(3, 6)
+    assert len({image.get_clim() for image in images[:, [0, 2, 3, 4]].flat}) == 1
+    assert len({image.get_clim() for image in images[:, 5]}) == 1
+    example = findings.mace.examples[1]
+    np.testing.assert_allclose(images[1, 5].get_array(), np.abs(example.learned - example.reference).mean(0))
+
+
+def test_a_new_evaluation_keeps_the_earlier_one(findings, folder, tmp_path):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    write_report(dataclasses.replace(findings, mace=None), tmp_path)
+    assert [path.name for path in (tmp_path / "figures").iterdir()] == ["proximal_map.png"]
+    assert Results.load(tmp_path).mace_images == 0
+    assert Results.load(tmp_path / "earlier" / "1") == Results.load(folder)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"format_version": 2}, "newer"), ({"rows": [{"method": "cg"}]}, "damaged"), ({"sigma": "x"}, "damaged")],
+)
+def test_results_that_cannot_be_read_say_why(folder, tmp_path, change, message):
+    (tmp_path / "results.json").write_text(json.dumps(json.loads((folder / "results.json").read_text()) | change))
+    with pytest.raises(ValueError, match=message):
+        Results.load(tmp_path)
+
+
+@pytest.fixture
+def job(findings):
+    def build(name, sigma, gamma, res_nrmse, from_truth, model="spectral"):
+        rows = [Row("xct", "cg", prox_ms=9.0), Row("xct", "ppm", res_nrmse, 1.0, 0.004, from_truth, 2.0)]
+        results = dataclasses.replace(findings.results(), rows=rows, operator="xct", sigma=sigma, gamma=gamma)
+        return Job(name, "xct", sigma, gamma, {"model": model}, "finished", results)
+
+    return build
+
+
+def test_a_comparison_marks_the_best_of_each_series_and_lists_the_unfinished(job, tmp_path):
+    jobs = [
+        job("a", 0.01, 0.05, 0.09, 0.11),
+        job("b", 0.01, 0.1, 0.20, 0.10),
+        job("c", 0.01, 0.05, 0.12, None, model="drunet"),
+        job("d", 0.02, 0.05, 0.07, None, model="drunet"),
+        Job("e", "xct", 0.02, 0.1, {"model": "spectral"}, "interrupted"),
+    ]
+    overview, unfinished = write_comparison(jobs, tmp_path)
+    assert {line.cells[0] for line in overview.lines if line.stressed} == {"b ★", "d ★"}
+    assert unfinished.lines[0].cells[:2] == ["e", "interrupted"]
+    rows = read_csv(tmp_path / "results.csv")
+    assert {row["run"] for row in rows if row["best"] == "True"} == {"b", "d"}
+    assert [(row["state"], row["res_nrmse"]) for row in rows if row["run"] == "e"] == [("interrupted", "")]
+    assert len(list((tmp_path / "figures").iterdir())) == 2
+
+
+def test_a_heat_map_has_sigma_down_gamma_across_and_its_lowest_outlined():
+    errors = [(0.01, 0.05, 0.1), (0.01, 0.05, 0.3), (0.01, 0.1, 0.15), (0.02, 0.05, 0.4)]
+    cells = [(sigma, gamma, {"res_nrmse": error}) for sigma, gamma, error in errors]
+    axes = heat_map_figure(cells, "title").axes[0]
+    np.testing.assert_allclose(axes.images[0].get_array().filled(np.nan), [[20, 15], [40, np.nan]])
+    assert tuple(axes.patches[0].get_center()) == (1, 0)
+
+
+def test_the_published_table_is_set_beside_runs_at_the_published_sigma_and_gamma(job, tmp_path):
+    jobs = [job("a", 0.01, 0.05, 0.09, 0.11), job("b", 0.01, 0.1, 0.2, 0.1)]
+    published = write_comparison(jobs, tmp_path, published=True)[1]
+    assert len(published.lines) == 3
+    assert published.lines[2].cells[1:] == [
+        "deep PPM",
+        "9.00 (11.77)",
+        "1.00 (38.7)",
+        "0.40 (0.70)",
+        "11.00 (7.29)",
+        "2.00 (4.3)",
+    ]
+    with pytest.raises(ValueError, match="published table covers"):
+        write_comparison(jobs[1:], tmp_path, published=True)
