@@ -21,6 +21,8 @@ def quote_arguments(arguments: list[str]) -> list[str]:
         match = _ASSIGNMENT.fullmatch(argument)
         if match and not argument.startswith("-") and previous not in _FLAGS_WITH_A_PATH and not _exists(argument):
             assignments.append(f"{match[1]}={_quote_value(match[1], match[2], sweeping)}")
+        elif re.fullmatch(r"~[\w.]+", argument) and not _exists(argument):
+            assignments.append(argument)
         else:
             others.append(argument)
     return others + assignments

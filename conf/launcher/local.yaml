@@ -1,0 +1,1 @@
+name: local  # jobs run one after another, in this process

@@ -1,0 +1,6 @@
+name: drunet
+# null keeps the network's own value, or the recipe's
+widths: null
+blocks: null
+padding: null
+normalize: null

@@ -1,0 +1,13 @@
+# Minutes on a laptop. auto takes the model's value from ppm.training.recipes.QUICK, as ppm.fit does.
+name: quick
+steps: auto
+epochs: null
+batch: auto
+patch: auto  # null trains on the whole operator
+learning_rate: auto
+final_learning_rate: auto
+warmup_epochs: auto
+samples_per_epoch: auto
+validation_samples: auto
+reference_samples: auto
+drunet: {}

@@ -1,0 +1,50 @@
+defaults:
+  - _self_
+  - operator: deblur
+  - model: drunet_small
+  - recipe: quick
+  - eval: samples
+  - prior: bm3d
+  - logger: csv
+  - launcher: local
+  - sweep: null
+  - override hydra/job_logging: none
+
+sigma: 0.01   # the noise in y
+gamma: 0.05   # how far the map may move from v
+seed: 0
+loss: auto    # published or energy; auto takes the recipe's
+name: null    # labels folders and tables; null takes the operator's config name
+
+output: null  # the folder of the run or sweep; null takes hydra.run.dir or hydra.sweep.dir
+resume: null  # a run's folder, or a checkpoint
+trust: false  # let a resumed run import the code that its config names
+
+trainer:
+  accelerator: auto  # cpu or cuda
+  devices: auto      # per node; auto is one for each task that Slurm or torchrun started, or else one
+  precision: auto    # bf16 or float32; auto takes bf16 where the hardware has it
+  channels_last: true
+  compile: false
+  micro_batch: auto  # the most samples in one backward pass
+  checkpoint_seconds: 120
+
+hydra:
+  run:
+    dir: outputs/${name}_${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: outputs/sweep_${now:%Y-%m-%d_%H-%M-%S_%f}
+    subdir: ""  # empty names each job's folder after its values
+  output_subdir: null  # Hydra would write its record before we could refuse to overwrite a run
+  job:
+    name: ppm
+  help:
+    template: |
+      ppm train [-m] [key=value ...]    trains a map on noise, then evaluates it; -m sweeps over key=a,b,c
+
+      Groups, chosen as in operator=xct:
+
+      $APP_CONFIG_GROUPS
+      Keys, set as in recipe.steps=500:
+
+      $CONFIG

@@ -1,0 +1,82 @@
+"""Giving a job its folder: a new run, one to go on with, or one that is already done."""
+
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+from omegaconf import OmegaConf
+
+from ppm.atomic import write_text
+from ppm.cli.planning import Job
+from ppm.cli.run_folder import RECORD, Run, as_config, exclusive
+from ppm.cli.train_config import recipe_of, require_same_training
+
+_RESULTS = ("model.safetensors", "results.json", "results.csv", "report.html", "figures")
+_TRAINED = ("checkpoints", "metrics.csv", *_RESULTS)
+
+
+def claim(job: Job, sweep: str | None) -> Run:
+    """Record ``job`` in its folder as pending, unless the run there is finished and the job asks for no more."""
+    with exclusive(job.folder):
+        run = Run.open(job.folder) if (job.folder / RECORD).exists() else None
+        if run is None or (run.state == "failed" and not _has_trained(job.folder)):
+            if _has_trained(job.folder) or (run is None and (job.folder / ".hydra").exists()):
+                raise ValueError(f"{job.folder} holds files that this run would overwrite. Choose another output=.")
+            run = Run(job.folder, job.config, label=job.label, sweep=sweep)
+            write_text(job.folder / ".hydra" / "overrides.yaml", OmegaConf.to_yaml(job.overrides))
+        elif not job.resumes and sweep is None:
+            raise ValueError(
+                f"{job.folder} already holds a run. Go on with it by `ppm train resume={job.folder}`, "
+                "or choose another output=."
+            )
+        elif job.error is None:
+            require_same_training(run.config, job.config, job.folder)
+            steps = recipe_of(run.config).total_steps
+            if run.finished and job.checkpoint is None and recipe_of(job.config).total_steps == steps:
+                return run
+        else:
+            raise ValueError(job.error)
+
+        if job.checkpoint is not None:
+            _make_newest(job.checkpoint, job)
+        if run.finished:
+            _set_results_aside(run)
+        run.config = job.config
+        write_text(job.folder / ".hydra" / "config.yaml", OmegaConf.to_yaml(as_config(job.config)))
+        run.record("pending" if job.error is None else "failed", job.error)
+        return run
+
+
+def release_if_untrained(run: Run) -> None:
+    """Take back what ``claim`` wrote, so that a refused command leaves nothing behind."""
+    if run.state == "failed" and not _has_trained(run.path):
+        shutil.rmtree(run.path / ".hydra", ignore_errors=True)
+        for name in (RECORD, ".lock"):
+            (run.path / name).unlink(missing_ok=True)
+        with suppress(OSError):
+            run.path.rmdir()
+
+
+def _has_trained(folder: Path) -> bool:
+    return any((folder / name).exists() for name in _TRAINED)
+
+
+def _make_newest(path: Path, job: Job) -> None:
+    """Jobs always start from the newest checkpoint. Given a path, a requeued one would lose its progress each time."""
+    from ppm.training.checkpoints import CheckpointFolder, read_checkpoint
+
+    checkpoint = read_checkpoint(path)
+    require_same_training(checkpoint["config"], job.config, path)
+    is_best = checkpoint["best"]["step"] == checkpoint["global_step"]
+    CheckpointFolder(job.folder / "checkpoints").write(checkpoint, is_best)
+
+
+def _set_results_aside(run: Run) -> None:
+    """They describe weights that further training will replace."""
+    number = 1
+    while (earlier := run.path / "earlier" / str(number)).exists():
+        number += 1
+    earlier.mkdir(parents=True)
+    for name in _RESULTS:
+        if (run.path / name).exists():
+            (run.path / name).rename(earlier / name)

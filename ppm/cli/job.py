@@ -1,0 +1,159 @@
+"""Training one run from wherever it stands. A first start, a resume and a requeue are all this."""
+
+import signal
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from pytorch_lightning import Callback
+
+from ppm.cli.evaluation_setup import evaluation_callbacks
+from ppm.cli.messages import describe, say
+from ppm.cli.operator_setup import build_operator
+from ppm.cli.processes import broadcast, local_followers
+from ppm.cli.run_folder import Run, as_config, exclusive
+from ppm.cli.train_config import Config, hardware_of, network_options, recipe_of
+from ppm.cli.wandb_run import wandb_run
+from ppm.networks import build_network
+from ppm.training.checkpoints import Checkpoint, CheckpointFolder, SaveRun
+from ppm.training.hardware import find_device
+from ppm.training.loop import train
+from ppm.training.module import DivergedError, PPMModule
+from ppm.training.problem import Problem
+from ppm.training.progress import ShowProgress
+from ppm.training.ranks import Ranks
+from ppm.training.signals import Interrupted, StopSignals
+
+
+def lead(run: Run, ranks: Ranks) -> None:
+    """Train, save and evaluate ``run`` as rank zero, and keep its record true."""
+    with exclusive(run.path):
+        if Run.open(run.path).finished:  # as when a sweep was submitted twice
+            run.state = "finished"
+            return
+        try:
+            with _stop_signals() as stop:
+                run.record("running")
+                _train(run, ranks, stop)
+        except Interrupted:
+            with suppress(OSError):
+                run.record("interrupted")
+            raise
+        except Exception as error:
+            with suppress(OSError):  # a full disk must not hide the first error
+                run.record("failed", describe(error))
+            raise
+        run.record("finished")
+
+
+def follow(ranks: Ranks) -> None:
+    """Train as any other rank. What goes wrong is the leader's to report."""
+    with _stop_signals() as stop:
+        try:
+            config, checkpoint, probe = broadcast()
+        except RuntimeError:
+            return  # The leader had nothing to train.
+        try:
+            problem = build_problem(config, ranks)
+            problem.require_probe(probe, "the one in the first process")
+            module = build_module(config, problem, ranks, checkpoint)
+        except Exception as error:
+            _exchange_errors(ranks, describe(error))
+            return
+        if not _exchange_errors(ranks, None):
+            with suppress(DivergedError):
+                train(module, [stop])
+
+
+def _train(run: Run, started: Ranks, stop: StopSignals) -> None:
+    config = run.config
+    ranks = _ranks_for(config, started)
+    problem = build_problem(config, ranks)
+    evaluations = evaluation_callbacks(as_config(config), problem.operator, run.path)
+    checkpoint = CheckpointFolder(run.path / "checkpoints").read_newest(warn=say)
+    module = build_module(config, problem, ranks, checkpoint)
+    _announce(run.path, module, resumed=checkpoint is not None)
+
+    with ExitStack() as stack:
+        logger = stack.enter_context(wandb_run(run)) if config["logger"]["name"] == "wandb" else None
+        if ranks.size > started.size:
+            stack.enter_context(local_followers(ranks.size - 1))
+        if ranks.size > 1:
+            broadcast((config, checkpoint, problem.probe))
+            if errors := _exchange_errors(ranks, None):
+                raise ValueError(errors[0])
+        del checkpoint
+        save = SaveRun(module, run.path, config["trainer"]["checkpoint_seconds"], config)
+        callbacks: list[Callback] = [stop, save, ShowProgress(module), *evaluations]
+        try:
+            train(module, callbacks, logger)
+        except DivergedError as error:
+            kept = f" The last good checkpoint is {save.folder.last}." if save.folder.last.exists() else ""
+            raise DivergedError(f"{error}{kept}") from None
+
+
+def _ranks_for(config: Config, started: Ranks) -> Ranks:
+    devices = config["trainer"]["devices"]
+    if started.size > 1 and devices not in ("auto", started.local_size):
+        raise ValueError(
+            f"trainer.devices is {devices}, but {started.local_size} tasks were started on each node. "
+            "Set trainer.devices=auto."
+        )
+    ranks = started if started.size > 1 or devices == "auto" else Ranks(0, devices, 0, devices)
+    if ranks.size > (batch := config["recipe"]["batch"]):
+        raise ValueError(
+            f"A batch of {batch} cannot be shared among {ranks.size} devices. "
+            f"Use at most {batch} devices, or set recipe.batch={ranks.size}."
+        )
+    return ranks
+
+
+def build_problem(config: Config, ranks: Ranks) -> Problem:
+    device = find_device(config["trainer"]["accelerator"], ranks.local_rank, ranks.local_size)
+    return Problem.checked(
+        build_operator(config).to(device),
+        sigma=config["sigma"],
+        gamma=config["gamma"],
+        seed=config["seed"],
+        # The spectral network's weights have the operator's size.
+        patch=None if config["model"]["name"] == "spectral" else config["recipe"]["patch"],
+    )
+
+
+def build_module(config: Config, problem: Problem, ranks: Ranks, checkpoint: Checkpoint | None) -> PPMModule:
+    network = build_network(
+        config["model"]["name"],
+        problem.training_operator,
+        sigma=problem.sigma,
+        gamma=problem.gamma,
+        seed=problem.seed,
+        **network_options(config),
+    )
+    module = PPMModule(problem, network, recipe_of(config), hardware_of(config), ranks)
+    if checkpoint is not None:
+        module.restore(checkpoint)
+    return module
+
+
+def _exchange_errors(ranks: Ranks, own: str | None) -> list[str]:
+    errors = {rank: broadcast(own, source=rank) for rank in range(1, ranks.size)}
+    return [f"Rank {rank}: {error}" for rank, error in errors.items() if error]
+
+
+def _stop_signals() -> StopSignals:
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    # submitit's warning of the time limit. It outranks the others, since only it leads to a requeue.
+    if hasattr(signal, "SIGUSR2") and callable(signal.getsignal(signal.SIGUSR2)):
+        numbers.append(signal.SIGUSR2)
+    return StopSignals(numbers)
+
+
+def _announce(folder: Path, module: PPMModule, resumed: bool) -> None:
+    if module.network.exact:
+        say(f"{folder}: the {module.network.name} network is exact for this operator, and needs no training.")
+        return
+    recipe = module.recipe
+    start = f"resuming at step {module.step} of" if resumed else "training for"
+    say(
+        f"{folder}: {start} {recipe.total_steps} steps of batch {recipe.batch}, {module.network.name} in "
+        f"{'bf16' if module.bf16 else 'float32'} on {module.ranks.size} × {module.A.device.type}."
+    )

@@ -1,0 +1,129 @@
+"""A run's folder, and its record ``run.json``: the resolved config, and how far the run has come."""
+
+import json
+import os
+import sys
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, get_args
+
+from omegaconf import DictConfig, OmegaConf
+
+from ppm.atomic import write_text
+from ppm.cli.operator_setup import build_operator, foreign_targets, require_trust
+from ppm.cli.overrides import escape_interpolations
+
+if TYPE_CHECKING:
+    from ppm.prox import DeepPPM
+
+FORMAT_VERSION = 1
+RECORD = "run.json"
+State = Literal["pending", "running", "interrupted", "failed", "finished"]
+_ESSENTIAL_KEYS = {"name", "sigma", "gamma", "seed", "operator", "model", "recipe"}
+
+
+@dataclass
+class Run:
+    """``config`` came from a file, so it is data: only ``load_map`` and ``ppm train`` turn it into objects.
+
+    A run that was killed outright still has the state ``running``.
+    """
+
+    path: Path
+    config: dict[str, Any]
+    state: State = "pending"
+    error: str | None = None
+    label: str = ""
+    sweep: str | None = None
+    id: str = field(default_factory=lambda: uuid.uuid4().hex[:16])
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str]) -> "Run":
+        folder = Path(path)
+        record = folder / RECORD
+        if not record.is_file():
+            if not folder.exists():
+                raise ValueError(f"There is no run at {folder}: it does not exist.")
+            inner = next(folder.glob(f"*/{RECORD}"), None)
+            advice = f" Name one of the runs inside it, such as {inner.parent}." if inner else ""
+            raise ValueError(f"{folder} is not the folder of a run: it has no {RECORD}.{advice}")
+        try:
+            fields = json.loads(record.read_text(encoding="utf-8-sig"))
+            if (version := fields.pop("format_version")) <= FORMAT_VERSION:
+                run = cls(folder, **fields)
+                if run.state in get_args(State) and run.config.keys() >= _ESSENTIAL_KEYS:
+                    return run
+                raise KeyError
+        except (ValueError, TypeError, KeyError, AttributeError) as error:
+            raise ValueError(f"{record} is damaged, or was not written by ppm train.") from error
+        raise ValueError(f"{record} has format {version}, newer than this version reads. Upgrade deep-ppm.")
+
+    @property
+    def finished(self) -> bool:
+        return self.state == "finished"
+
+    @property
+    def model_path(self) -> Path:
+        return self.path / "model.safetensors"
+
+    def load_map(self, trust: bool = False) -> "DeepPPM":
+        """The trained map. A user's own operator is rebuilt by importing what the config names, so it needs ``trust``."""
+        import ppm
+
+        if not self.model_path.is_file():
+            raise ValueError(f"{self.path} has no model yet. Finish it with `ppm train resume={self.path}`.")
+        if not foreign_targets(self.config["operator"]):
+            return ppm.load(self.model_path)
+        require_trust(self.config, self.path, trust)
+        return ppm.load(self.model_path, operator=build_operator(self.config))
+
+    def record(self, state: State, error: str | None = None) -> None:
+        self.state, self.error = state, error
+        fields = {name: getattr(self, name) for name in ("state", "error", "label", "sweep", "id", "config")}
+        write_text(self.path / RECORD, json.dumps({"format_version": FORMAT_VERSION, **fields}, indent=2) + "\n")
+
+
+def find_runs(path: str | os.PathLike[str]) -> list[Run]:
+    """The run at ``path``, or every run below it. The jobs of a sweep have a record before they start."""
+    folder = Path(path)
+    if (folder / RECORD).is_file() or not folder.is_dir():
+        return [Run.open(folder)]
+    return [Run.open(record.parent) for record in sorted(folder.rglob(RECORD))]
+
+
+def as_config(values: dict[str, Any]) -> DictConfig:
+    """Stored values as a config, in which ``${...}`` is only text."""
+
+    def inert(node: Any) -> Any:
+        if isinstance(node, dict):
+            return {key: inert(value) for key, value in node.items()}
+        if isinstance(node, list):
+            return [inert(value) for value in node]
+        return escape_interpolations(node) if isinstance(node, str) else node
+
+    return DictConfig(inert(values), flags={"struct": True})
+
+
+def as_values(config: DictConfig) -> dict[str, Any]:
+    """The inverse of ``as_config``, for any config: plain values, with interpolations resolved."""
+    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)  # type: ignore[return-value]
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Keep other processes from training in ``folder``. The lock ends with its holder, even a killed one."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / ".lock").open("a") as lock:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise ValueError(f"Another process is training in {folder}. Wait for it, or stop it.") from None
+            except OSError:
+                pass  # Some cluster file systems have no locks.
+        yield

@@ -1,0 +1,106 @@
+"""A job's config as plain values: checked, completed, and compared with a stored one."""
+
+import json
+import reprlib
+from collections.abc import Iterable
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+from ppm.checks import positive_number, whole_number
+from ppm.cli.messages import unknown_key
+from ppm.cli.operator_setup import with_files_read
+from ppm.training.hardware import Hardware, require_accelerator
+from ppm.training.recipes import Recipe, quick_recipe
+
+Config = dict[str, Any]
+
+# Together with the recipe, these decide the weights. The rest may change when a run is resumed.
+_FIXED = ("operator", "sigma", "gamma", "model", "seed", "loss", "recipe")
+_LENGTH = ("recipe.steps", "recipe.epochs")
+_KEYS = (*_FIXED, "name", "import_paths", "trainer", "logger", "eval", "prior")
+_RECIPE_KEYS = [field.name for field in fields(Recipe) if field.name != "loss"]
+_HARDWARE_KEYS = [field.name for field in fields(Hardware)]
+
+
+def completed(config: Config) -> Config:
+    """``config`` with nothing left to defaults, files or the current folder, any of which may differ at a resume."""
+    _require_keys("", config, _KEYS)
+    _require_keys("recipe.", config["recipe"], [*_RECIPE_KEYS, "name", "drunet"])
+    _require_keys("trainer.", config["trainer"], [*_HARDWARE_KEYS, "accelerator", "devices", "checkpoint_seconds"])
+    config = dict(config, name=str(config["name"]), operator=with_files_read(config["operator"]))
+    for key in ("sigma", "gamma"):
+        config[key] = positive_number(key, config[key])
+    whole_number("seed", config["seed"], minimum=0)
+
+    quick = asdict(quick_recipe(config["model"].get("name")))
+    if config["recipe"]["epochs"] is not None:
+        quick["steps"] = None
+    config["recipe"] = {key: quick.get(key) if value == "auto" else value for key, value in config["recipe"].items()}
+    if config["loss"] == "auto":
+        config["loss"] = quick["loss"]
+    recipe_of(config)
+
+    trainer = config["trainer"]
+    hardware_of(config)
+    require_accelerator(trainer["accelerator"])
+    if trainer["devices"] != "auto":
+        whole_number("trainer.devices", trainer["devices"])
+    if trainer["checkpoint_seconds"] != 0:
+        positive_number("trainer.checkpoint_seconds", trainer["checkpoint_seconds"])
+    if isinstance(root := config["eval"].get("root"), str):
+        config["eval"] = {**config["eval"], "root": str(Path(root).expanduser().absolute())}
+    return json.loads(json.dumps(config))
+
+
+def recipe_of(config: Config) -> Recipe:
+    return Recipe(loss=config["loss"], **{key: config["recipe"][key] for key in _RECIPE_KEYS})
+
+
+def hardware_of(config: Config) -> Hardware:
+    return Hardware(**{key: config["trainer"][key] for key in _HARDWARE_KEYS})
+
+
+def network_options(config: Config) -> dict[str, Any]:
+    model = config["model"]
+    from_recipe = config["recipe"]["drunet"] if model["name"].startswith("drunet") else {}
+    return from_recipe | {key: value for key, value in model.items() if key != "name" and value is not None}
+
+
+def require_same_training(stored: Config, asked: Config, folder: Path) -> None:
+    """Refuse to go on with a run under a config that would have trained it differently, or for less long."""
+    before, after = (_flatten({key: config.get(key) for key in _FIXED}) for config in (stored, asked))
+    changed = [key for key in before | after if key not in _LENGTH and before.get(key) != after.get(key)]
+    # Another operator or network differs in most of its keys, and its name says it all.
+    changed = [key for key in changed if key in ("operator._target_", "model.name", "recipe.name")] or changed
+    if changed:
+        differences = "; ".join(
+            f"{key} is {_brief(before.get(key))} there, not {_brief(after.get(key))}" for key in changed
+        )
+        raise ValueError(f"{folder} holds another run: {differences}. Keep its values, or start a new run elsewhere.")
+    if (steps := recipe_of(asked).total_steps) < (planned := recipe_of(stored).total_steps):
+        raise ValueError(
+            f"{folder} is a run of {planned} steps, not {steps}. A run can be made longer, but not shorter."
+        )
+
+
+def _require_keys(prefix: str, group: Any, keys: Iterable[str]) -> None:
+    if not isinstance(group, dict):
+        raise ValueError(f"{prefix[:-1]} is a group of keys. Set one of them, as in {prefix}{next(iter(keys))}=...")
+    for key in group:
+        if key not in keys:
+            raise ValueError(unknown_key(f"{prefix}{key}", keys))
+    for key in keys:
+        if key not in group:
+            raise ValueError(f"The config lacks the key {prefix}{key}.")
+
+
+def _flatten(config: Config, prefix: str = "") -> Config:
+    flat = {}
+    for key, value in config.items():
+        flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return flat
+
+
+def _brief(value: Any) -> str:
+    return reprlib.repr(value) if isinstance(value, list) else str(value)

@@ -1,0 +1,132 @@
+"""Checkpoints that survive a kill at any moment, a full disk and a damaged file."""
+
+import csv
+import io
+import os
+import time
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+
+from ppm.atomic import atomic_path, write_text
+from ppm.training.module import PPMModule
+from ppm.training.signals import Interrupted
+
+FORMAT_VERSION = 1
+Checkpoint = dict[str, Any]
+
+
+class DamagedCheckpointError(ValueError):
+    """The file is cut off, altered or no checkpoint of ours."""
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
+    """Read tensors and plain values only; nothing that the file names is imported."""
+    with path.open("rb") as file:
+        try:
+            # torch writes checksums but does not verify them, and would load a flipped bit as a weight.
+            if zipfile.ZipFile(file).testzip() is not None:
+                raise zipfile.BadZipFile
+            file.seek(0)
+            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
+            version = int(checkpoint["ppm_checkpoint_version"])
+        except Exception as error:  # damage surfaces as almost any type
+            raise DamagedCheckpointError(f"{path} is damaged, or is not a checkpoint of ppm train.") from error
+    if version > FORMAT_VERSION:
+        raise ValueError(f"{path} has format {version}, newer than this version reads. Upgrade deep-ppm.")
+    return checkpoint
+
+
+class CheckpointFolder:
+    """``last.ckpt``, the ``previous.ckpt`` that it replaced, and ``best.ckpt``. Training can go on from any of them."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.last, self.previous, self.best = (path / f"{name}.ckpt" for name in ("last", "previous", "best"))
+
+    def write(self, checkpoint: Checkpoint, is_best: bool = False) -> None:
+        # Writing to a file itself, torch reports a full disk as a RuntimeError about a stream position.
+        contents = io.BytesIO()
+        torch.save({**checkpoint, "ppm_checkpoint_version": FORMAT_VERSION}, contents)
+        # The best goes first: after a kill between the two, the run repeats this step and writes both again.
+        for target in [self.best, self.last] if is_best else [self.last]:
+            try:
+                with atomic_path(target) as partial:
+                    with partial.open("wb") as file:
+                        file.write(contents.getbuffer())
+                        file.flush()
+                        os.fsync(file.fileno())
+                    if target == self.last and self.last.exists():
+                        self.last.replace(self.previous)
+            except OSError as error:
+                raise OSError(f"Could not write {target}: {error.strerror}. Earlier checkpoints are whole.") from error
+
+    def read_newest(self, warn: Callable[[str], None]) -> Checkpoint | None:
+        """The newest whole checkpoint, or None if none was ever written. Clears away what a kill left behind."""
+        for partial in self.path.glob(".partial-*"):
+            partial.unlink()
+        damaged: list[Path] = []
+        for path in filter(Path.exists, (self.last, self.previous, self.best)):
+            try:
+                checkpoint = read_checkpoint(path)
+            except DamagedCheckpointError:
+                damaged.append(path)
+                continue
+            if path != self.last:
+                fault = "damaged" if self.last in damaged else "missing"
+                warn(f"{self.last} is {fault}. Falling back to {path.name}, at step {checkpoint['global_step']}.")
+            for unreadable in damaged:  # or the next write would rotate it over the good one
+                unreadable.replace(unreadable.with_suffix(".damaged"))
+            return checkpoint
+        if damaged:
+            raise ValueError(f"Every checkpoint in {self.path} is damaged. Remove that folder to train from the start.")
+        return None
+
+
+class SaveRun(Callback):
+    """Checkpoints after each validation, every ``seconds`` and on a signal; the model file when training ends.
+
+    For rank zero only. ``config`` is stored with each checkpoint, so that one copied elsewhere can still be resumed.
+    """
+
+    def __init__(self, module: PPMModule, run: Path, seconds: float, config: dict[str, Any]) -> None:
+        self.module = module
+        self.run = run
+        self.folder = CheckpointFolder(run / "checkpoints")
+        self.seconds = seconds
+        self.config = config
+        self._saved_at = time.monotonic()
+
+    def on_train_batch_end(self, *hook_arguments: Any) -> None:
+        if time.monotonic() - self._saved_at >= self.seconds:
+            self._save()
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._save(is_best=self.module.best["step"] == self.module.step)
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        if isinstance(exception, Interrupted) and exception.between_steps:
+            self._save()
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.module.proximal_map(best=True).save(self.run / "model.safetensors")
+        self._write_history()
+
+    def _save(self, is_best: bool = False) -> None:
+        # The loss is read only now and then, so the weights may have turned NaN unnoticed.
+        if all(weight.isfinite().all() for weight in self.module.parameters()):
+            self.folder.write({**self.module.snapshot(), "config": self.config}, is_best)
+            self._write_history()
+        self._saved_at = time.monotonic()
+
+    def _write_history(self) -> None:
+        """The whole of it each time. Lightning's CSV logger would start the file afresh on a resume."""
+        text = io.StringIO()
+        writer = csv.DictWriter(text, list(dict.fromkeys(key for row in self.module.history for key in row)))
+        writer.writeheader()
+        writer.writerows(self.module.history)
+        write_text(self.run / "metrics.csv", text.getvalue())

@@ -1,0 +1,207 @@
+"""The LightningModule: one optimiser step per batch, validation, and the best weights so far."""
+
+import math
+import time
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor
+
+from ppm.batched import residual_nrmse
+from ppm.networks import Network, restore_network
+from ppm.operators import LinearOperator
+from ppm.prox import DeepPPM, reference_map
+from ppm.training.hardware import Hardware, activation_bytes, samples_that_fit
+from ppm.training.losses import LOSSES, noise_residual
+from ppm.training.noise import Noise, draw, validation_samples
+from ppm.training.problem import Problem
+from ppm.training.ranks import Ranks
+from ppm.training.recipes import Recipe
+
+LOG_EVERY = 25  # steps; the only times within an epoch that the host reads a value from the device
+
+
+class DivergedError(ValueError):
+    """The loss is no longer a number."""
+
+
+class PPMModule(LightningModule):
+    """Trains ``network`` to give the correction of ``problem``'s proximal map.
+
+    Optimisation is manual, so that a batch is one step however it is split, and the step count is all there is to know
+    about a run's position: it fixes the noise, the learning rate and the next validation.
+    """
+
+    def __init__(self, problem: Problem, network: Network, recipe: Recipe, hardware: Hardware, ranks: Ranks) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        # The operators stay inside `problem`, where Lightning cannot move them back to the CPU when it is done.
+        self.problem = problem
+        self.network = network.to(problem.operator.device)
+        self.recipe = replace(recipe, steps=0) if network.exact else recipe
+        self.ranks = ranks
+        self.bf16 = hardware.uses_bf16(network, problem.operator.device)
+        self.micro_batch = self._largest_micro_batch() if hardware.micro_batch == "auto" else hardware.micro_batch
+        hardware.prepare(network)
+
+        self.step = 0
+        self.history: list[dict[str, float]] = []
+        self.validated_step = -1
+        self.best: dict[str, Any] = {"loss": math.inf, "step": -1, "weights": self._copy_of_weights()}
+        self._restored_optimizer: dict[str, Any] | None = None
+        self._restart_averages()
+
+    @property
+    def A(self) -> LinearOperator:
+        return self.problem.training_operator
+
+    def proximal_map(self, best: bool) -> DeepPPM:
+        """The map on the full operator, with the weights of the lowest validation loss or the current ones."""
+        weights = self.best["weights"] if best else self._copy_of_weights()
+        A = self.problem.operator
+        network = restore_network(self.network.name, self.network.settings(), weights).to(A.device)
+        return DeepPPM(A, network, sigma=self.problem.sigma, gamma=self.problem.gamma)
+
+    def loss(self, eps: Tensor, w: Tensor, bf16: bool = False) -> Tensor:
+        with torch.autocast(eps.device.type, torch.bfloat16, enabled=bf16):
+            loss = LOSSES[self.recipe.loss]
+            return loss(self.network, self.A, eps, w, sigma=self.problem.sigma, gamma=self.problem.gamma)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        # timm takes seconds to import.
+        from timm.optim import create_optimizer_v2
+        from timm.scheduler import CosineLRScheduler
+
+        recipe = self.recipe
+        # The published loss scales with γ², and for a small γ Adam's usual epsilon would swamp its gradients.
+        epsilon = min(1e-8, 1e-5 * self.problem.gamma**2)
+        self.adam = create_optimizer_v2(self.network, "adam", recipe.learning_rate, weight_decay=0.0, eps=epsilon)
+        floor = min(recipe.final_learning_rate, recipe.learning_rate)
+        self.schedule = CosineLRScheduler(
+            self.adam,
+            t_initial=max(1, recipe.schedule_steps - recipe.warmup_steps),
+            lr_min=floor,
+            warmup_t=recipe.warmup_steps,
+            warmup_lr_init=floor,  # type: ignore[arg-type]
+            warmup_prefix=True,
+            t_in_epochs=False,
+        )
+        if self._restored_optimizer is not None:
+            self.adam.load_state_dict(self._restored_optimizer)
+            self._restored_optimizer = None
+        return self.adam
+
+    def training_step(self, batch: Noise, batch_idx: int) -> None:
+        parts = self._parts(batch)
+        for number, (eps, w) in enumerate(parts, start=1):
+            accumulating = self.ranks.size > 1 and number < len(parts)
+            with self.trainer.strategy.block_backward_sync() if accumulating else nullcontext():  # type: ignore[attr-defined]
+                share = self.loss(eps, w, self.bf16) * (batch.weight * len(eps))
+                # DDP averages the ranks' gradients, where these shares need summing.
+                self.manual_backward(share * self.ranks.size)
+            self._loss_sum = self._loss_sum + share.detach()
+        self.schedule.step_update(self.step)
+        self.optimizers().step()  # type: ignore[union-attr]
+        self.adam.zero_grad()
+        self._batch_sizes.append(len(self.recipe.samples(self.step)))
+        self.step += 1
+        if self.step % LOG_EVERY == 0 or self.recipe.validates_after(self.step):
+            loss = self._finite("training", float(self.ranks.sum(self._loss_sum)) / len(self._batch_sizes))
+            speed = sum(self._batch_sizes) / (time.perf_counter() - self._since)
+            rate = self.adam.param_groups[0]["lr"]
+            self._record({"train/loss": loss, "train/learning_rate": rate, "train/samples_per_second": speed})
+            self._restart_averages()
+
+    def on_train_epoch_start(self) -> None:
+        self._restart_averages()
+
+    def on_validation_epoch_start(self) -> None:
+        self._restart_averages()
+
+    def validation_step(self, batch: Noise, batch_idx: int) -> None:
+        for eps, w in self._parts(batch):
+            self._loss_sum = self._loss_sum + self.loss(eps, w).double() * (batch.weight * len(eps))
+
+    def on_validation_epoch_end(self) -> None:
+        loss = self._finite("validation", float(self.ranks.sum(self._loss_sum)))
+        if loss < self.best["loss"]:
+            self.best = {"loss": loss, "step": self.step, "weights": self._copy_of_weights()}
+        self.validated_step = self.step
+        metrics = {"val/loss": loss}
+        if self.recipe.reference_samples and self.ranks.rank == 0:
+            y, reference = self._solved_samples
+            h = torch.cat([self.network.correction(self.A, part) for part in y.split(self.micro_batch)])
+            metrics["val/res_nrmse"] = float(residual_nrmse(h, reference, torch.zeros_like(h)).mean())
+        self._record(metrics)
+
+    def snapshot(self) -> dict[str, Any]:
+        """All that an exact resume needs, as tensors and plain values."""
+        return {
+            "global_step": self.step,
+            "epoch": self.step // self.recipe.steps_per_epoch,
+            "state_dict": self.state_dict(),
+            "optimizer_states": [self.adam.state_dict()],
+            "validated_step": self.validated_step,
+            "best": self.best,
+            "history": self.history,
+            "probe": self.problem.probe,
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.problem.require_probe(snapshot["probe"], "the one that the checkpoint was trained on")
+        if snapshot["global_step"] > self.recipe.total_steps:
+            raise ValueError(
+                f"The checkpoint is at step {snapshot['global_step']}, past the {self.recipe.total_steps} steps "
+                "asked for. A run can be made longer, but not shorter."
+            )
+        self.load_state_dict(snapshot["state_dict"])
+        (self._restored_optimizer,) = snapshot["optimizer_states"]
+        self.step = snapshot["global_step"]
+        self.validated_step = snapshot["validated_step"]
+        self.best = snapshot["best"]
+        self.history = snapshot["history"]
+
+    @cached_property
+    def _solved_samples(self) -> tuple[Tensor, Tensor]:
+        """Measurements of validation noise, and the reference map's answers to them at v = 0."""
+        sigma, gamma = self.problem.sigma, self.problem.gamma
+        count = min(self.recipe.reference_samples, self.recipe.validation_samples)
+        eps, w = draw(self.A, self.problem.seed, validation_samples(count))
+        y = noise_residual(self.A, eps, w, sigma=sigma, gamma=gamma)
+        return y, reference_map(self.A, sigma=sigma, gamma=gamma)(torch.zeros_like(eps), y)
+
+    def _parts(self, batch: Noise) -> list[tuple[Tensor, Tensor]]:
+        count = math.ceil(len(batch.eps) / self.micro_batch)
+        return list(zip(batch.eps.tensor_split(count), batch.w.tensor_split(count), strict=True))
+
+    def _largest_micro_batch(self) -> int:
+        eps, w = draw(self.A, self.problem.seed, range(2))
+        # The difference leaves out the weights, which are kept once whatever the batch.
+        one, two = (activation_bytes(lambda n=n: self.loss(eps[:n], w[:n], self.bf16)) for n in (1, 2))  # type: ignore[misc]
+        return samples_that_fit(two - one, self.A.device)
+
+    def _copy_of_weights(self) -> dict[str, Tensor]:
+        return {
+            name: tensor.to("cpu", copy=True, memory_format=torch.contiguous_format)
+            for name, tensor in self.network.state_dict().items()
+        }
+
+    def _restart_averages(self) -> None:
+        self._loss_sum = torch.zeros((), dtype=torch.float64, device=self.A.device)
+        self._batch_sizes: list[int] = []
+        self._since = time.perf_counter()
+
+    def _finite(self, stage: str, loss: float) -> float:
+        if not math.isfinite(loss):
+            advice = "Train with a lower learning rate." if self.step else "Check σ, γ and the operator's scale."
+            raise DivergedError(f"The {stage} loss became NaN or infinite by step {self.step}. {advice}")
+        return loss
+
+    def _record(self, metrics: dict[str, float]) -> None:
+        self.history.append({"step": self.step, **metrics})
+        if self.logger is not None:
+            self.logger.log_metrics(metrics, self.step)

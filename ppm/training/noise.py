@@ -1,0 +1,81 @@
+"""The training data: fresh standard normal (ε, w), drawn on the training device."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from pytorch_lightning import LightningDataModule
+from torch import Tensor
+
+from ppm.operators import LinearOperator
+from ppm.training.recipes import Recipe
+
+
+class Noise(NamedTuple):
+    """One rank's part of a batch. ``weight`` is what each of its samples counts for in the mean over all ranks."""
+
+    eps: Tensor
+    w: Tensor
+    weight: float
+
+
+def draw(A: LinearOperator, seed: int, samples: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """(ε, w) for the numbered samples. Training counts up from 0, and validation down from −1.
+
+    A sample depends on nothing but the seed and its number. So a resumed run meets the same noise as one never
+    stopped, however its batches are split among devices, and no generator's state needs saving.
+    """
+    # The CPU generator keeps 32 bits of a seed. Hashing each number would repeat a hundred samples in a million.
+    offset = int.from_bytes(hashlib.sha256(str(seed).encode()).digest()[:4])
+    generator = torch.Generator(A.device)
+    eps = torch.empty(len(samples), *A.input_shape, dtype=torch.float32, device=A.device)
+    w = torch.empty(len(samples), *A.output_shape, dtype=torch.float32, device=A.device)
+    for row, sample in enumerate(samples):
+        generator.manual_seed((offset + sample) % 2**32)
+        eps[row].normal_(generator=generator)
+        w[row].normal_(generator=generator)
+    return eps, w
+
+
+def validation_samples(count: int) -> range:
+    return range(-1, -1 - count, -1)
+
+
+class NoiseDataModule(LightningDataModule):
+    """Endless training noise and a fixed validation set, shaped for ``A``.
+
+    The loaders yield only batch numbers, negative for validation. Each becomes noise once it is on the device.
+    """
+
+    def __init__(self, A: LinearOperator, recipe: Recipe, seed: int) -> None:
+        super().__init__()
+        self.A = A
+        self.recipe = recipe
+        self.seed = seed
+
+    def train_dataloader(self) -> range:
+        assert self.trainer is not None
+        return self.recipe.rest_of_epoch(self.trainer.global_step)
+
+    def val_dataloader(self) -> range:
+        return validation_samples(math.ceil(self.recipe.validation_samples / self.recipe.batch))
+
+    def on_after_batch_transfer(self, batch: int, dataloader_idx: int) -> Noise:
+        assert self.trainer is not None
+        return self.share(batch, self.trainer.global_rank, self.trainer.world_size)
+
+    def share(self, batch: int, rank: int = 0, ranks: int = 1) -> Noise:
+        """The part of a batch that falls to ``rank``."""
+        if batch >= 0:
+            samples = self.recipe.samples(batch)
+            averaged_over = len(samples)
+        else:
+            averaged_over = self.recipe.validation_samples
+            first = (-1 - batch) * self.recipe.batch
+            samples = validation_samples(averaged_over)[first : first + self.recipe.batch]
+        if own := samples[rank::ranks]:
+            return Noise(*draw(self.A, self.seed, own), weight=1 / averaged_over)
+        # A short last batch can leave a rank with nothing, but it must still join in the sum of gradients.
+        return Noise(*draw(self.A, self.seed, samples[:1]), weight=0.0)

@@ -1,0 +1,53 @@
+"""What a network is trained for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ppm.checks import positive_number, whole_number
+from ppm.operators import LinearOperator, check_operator
+
+_PROBE_SIZE = 64
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The proximal map of ``operator`` at σ and γ. ``training_operator`` is the same or a smaller copy of it."""
+
+    operator: LinearOperator
+    training_operator: LinearOperator
+    sigma: float
+    gamma: float
+    seed: int
+
+    @classmethod
+    def checked(cls, A: LinearOperator, *, sigma: float, gamma: float, seed: int, patch: int | None) -> "Problem":
+        """Refuse bad numbers, and an operator that is not linear or has the wrong transpose."""
+        sigma, gamma = positive_number("sigma", sigma), positive_number("gamma", gamma)
+        seed = whole_number("seed", seed, minimum=0)
+        if not isinstance(A, LinearOperator):
+            raise ValueError(
+                f"The operator must be a ppm LinearOperator, not {type(A).__name__}. "
+                "Wrap it in ppm.operators.FunctionOperator or MatrixOperator."
+            )
+        check_operator(A)
+        return cls(A, A if patch is None else A.patch(patch).to(A.device), sigma, gamma, seed)
+
+    @cached_property
+    def probe(self) -> Tensor:
+        """A few sums over A's response to fixed noise. A config cannot show that a user's code has changed; these do."""
+        A = self.operator
+        x = torch.randn(1, *A.input_shape, dtype=torch.float32, generator=torch.Generator().manual_seed(0))
+        with torch.no_grad():
+            y = A(x.to(A.device)).flatten().double().cpu()
+        return torch.stack([y[first::_PROBE_SIZE].sum() for first in range(_PROBE_SIZE)])
+
+    def require_probe(self, probe: Tensor, other: str) -> None:
+        mismatch = float((self.probe - probe).norm() / probe.norm())
+        if mismatch > 1e-3:
+            raise ValueError(
+                f"The operator differs from {other}: their responses to the same input are {mismatch:.1%} apart. "
+                "Its code and data must stay the same, and anything random in it needs a fixed seed."
+            )

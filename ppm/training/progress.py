@@ -1,0 +1,47 @@
+"""One bar over the whole of training, or a line per validation where the output is a log file."""
+
+from typing import Any
+
+from pytorch_lightning import Callback
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+from ppm.training.module import PPMModule
+
+
+class ShowProgress(Callback):
+    def __init__(self, module: PPMModule) -> None:
+        self.module = module
+        self.console = Console(stderr=True, markup=False, highlight=False)
+        self.bar = Progress(
+            TextColumn("training"),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TimeRemainingColumn(elapsed_when_finished=True),
+            TextColumn("{task.description}"),
+            console=self.console,
+            refresh_per_second=2,
+            disable=not self.console.is_terminal,
+        )
+        self.task = self.bar.add_task("", total=module.recipe.total_steps, completed=module.step)
+
+    def on_train_start(self, *hook_arguments: Any) -> None:
+        self.bar.start()
+
+    def on_train_batch_end(self, *hook_arguments: Any) -> None:
+        self.bar.update(self.task, completed=self.module.step)
+
+    def on_validation_end(self, *hook_arguments: Any) -> None:
+        latest = self.module.history[-1]
+        status = f"validation loss {latest['val/loss']:.4g}"
+        if "val/res_nrmse" in latest:
+            status += f", Res-NRMSE on noise {latest['val/res_nrmse']:.2%}"
+        self.bar.update(self.task, description=status)
+        if self.bar.disable:
+            self.console.print(f"step {self.module.step}/{self.module.recipe.total_steps}: {status}", soft_wrap=True)
+
+    def on_train_end(self, *hook_arguments: Any) -> None:
+        if not self.bar.disable:
+            self.bar.stop()
+
+    on_exception = on_train_end

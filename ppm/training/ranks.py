@@ -1,0 +1,59 @@
+"""This process's place among those that train together."""
+
+from dataclasses import dataclass
+
+import torch
+import torch.distributed as dist
+from pytorch_lightning.plugins.environments import LightningEnvironment
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """With a ``size`` above one, torch's default process group must be up, and must take CPU tensors."""
+
+    rank: int = 0
+    size: int = 1
+    local_rank: int = 0
+    local_size: int = 1
+
+    def sum(self, value: Tensor) -> Tensor:
+        if self.size > 1:
+            value = value.clone()
+            dist.all_reduce(value)
+        return value
+
+    def max(self, value: int) -> int:
+        """Exchanged between the hosts, so that no GPU is waited for."""
+        if self.size == 1:
+            return value
+        largest = torch.tensor(value)
+        dist.all_reduce(largest, dist.ReduceOp.MAX)
+        return int(largest)
+
+
+class StartedRanks(LightningEnvironment):
+    """Tells Lightning that the ranks are running, so that it neither reruns the command line nor requeues a job."""
+
+    def __init__(self, ranks: Ranks) -> None:
+        super().__init__()
+        self.ranks = ranks
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    def world_size(self) -> int:
+        return self.ranks.size
+
+    def global_rank(self) -> int:
+        return self.ranks.rank
+
+    def local_rank(self) -> int:
+        return self.ranks.local_rank
+
+    def node_rank(self) -> int:
+        return self.ranks.rank // self.ranks.local_size
+
+    def teardown(self) -> None:
+        """Leave the environment variables alone."""
