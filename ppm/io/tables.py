@@ -45,7 +45,9 @@ class Table:
 
 
 def read_table(file: IO[bytes], name: str) -> Table:
-    text = _decode(file, name)
+    # The rows of a matrix in brackets may share a line: [1 2; 3 4] in MATLAB, [[1, 2], [3, 4]] in Python.
+    text = re.sub(r"\],\s*(?=\[)", "]\n", _decode(file, name))
+    text = re.sub(r"\[[^][]*\]", lambda matrix: re.sub(r";[ \t]*(?=\S)", "\n", matrix[0]), text)
     words = [match.group() for line in text.splitlines() if (match := COMMENT.search(line))]
     words += {match.group(1) for match in UNIT_AFTER_NUMBER.finditer(text)}
     lines = {

@@ -1,0 +1,132 @@
+"""MACE on a measured problem, with strengths that follow from the data."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+from ppm.batched import Images, Measurements, residual_nrmse
+from ppm.cli.messages import say
+from ppm.cli.reconstruct_maps import data_step
+from ppm.cli.reconstruct_problem import Problem, report
+from ppm.cli.reconstruct_settings import Settings
+from ppm.io.picture import Picture
+from ppm.prox import DeepPPM, ProximalMap
+from ppm.reconstruction import Agent, build_prior, mace
+from ppm.reconstruction.levels import contrast, estimate_noise
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """For an image of contrast 1 and σ = 0.01.
+
+    Attributes:
+        gamma: Grows as √σ.
+        smoothing: The prior's noise level, over γ.
+        steps: Refinement steps in each call of the data agent.
+    """
+
+    gamma: float
+    smoothing: float
+    iterations: int
+    steps: int
+
+
+DEFAULTS = {
+    ("deblur", "bm3d"): Defaults(gamma=0.05, smoothing=0.5, iterations=8, steps=3),
+    ("deblur", "tv"): Defaults(gamma=0.05, smoothing=0.5, iterations=12, steps=2),
+    ("sr", "bm3d"): Defaults(gamma=0.1, smoothing=0.5, iterations=8, steps=3),
+    ("sr", "tv"): Defaults(gamma=0.1, smoothing=0.5, iterations=12, steps=2),
+    ("ct", "bm3d"): Defaults(gamma=0.1, smoothing=0.5, iterations=12, steps=3),
+    ("ct", "tv"): Defaults(gamma=0.1, smoothing=0.5, iterations=30, steps=2),
+}
+RHO = 0.8
+BATCH_VALUES = 2**20
+REFERENCE_TOL, REFERENCE_STEPS = 0.01, 60
+
+
+@torch.no_grad()
+def solve(problem: Problem, settings: Settings, trained: DeepPPM | None) -> list[Picture]:
+    A, data = problem.A.to(settings.device), problem.data
+    defaults = DEFAULTS[problem.kind, settings.prior["name"]]
+    sample = data[:: math.ceil(len(data) / 4)]
+    # Everything below is in units of the image's contrast, so that the result does not depend on the data's.
+    unit = contrast(A.initial_guess(problem.scale * sample.to(A.device)))
+
+    estimate = estimate_noise(sample)
+    noise = settings.sigma or max(estimate, problem.least_noise)
+    source = "as given" if settings.sigma else "estimated" if noise == estimate else "the least that we assume"
+    sigma = noise * problem.scale / unit
+    gamma = settings.gamma / unit if settings.gamma else defaults.gamma * math.sqrt(sigma / 0.01)
+    report("noise", f"sigma = {noise:.3g}, {source}; gamma = {gamma * unit:.3g}")
+
+    stated = settings.prior.get("sigma")
+    smoothing = settings.strength * (stated / unit if stated else defaults.smoothing * gamma)
+    prior = build_prior({**settings.prior, "sigma": smoothing}, smoothing)
+    iterations = settings.iterations or defaults.iterations
+    report("prior", f"{settings.prior['name']} at noise level {smoothing * unit:.3g}, {iterations} iterations of MACE")
+    F = data_step(A, sigma, gamma, settings, trained)
+
+    # A run's network may suit this operator badly, and a tolerance holds whatever the network.
+    tol = settings.tol or (0.05 if trained is not None and settings.steps is None else None)
+    steps = None if tol else settings.steps or defaults.steps
+    batches = data.split(max(1, BATCH_VALUES // math.prod(A.input_shape)))
+    pictures: list[Picture] = []
+    with _progress(len(batches) * iterations) as advance:
+        for batch in batches:
+            y = batch.to(A.device) * (problem.scale / unit)
+            agent = _LastCall(F.agent(y, steps=steps, tol=tol))
+            x = mace([agent, prior], A.initial_guess(y), iterations, rho=RHO, callback=lambda *_: advance())
+            pictures += [problem.to_picture(page, image) for page, image in enumerate(x.mul_(unit), len(pictures))]
+    v, answer = agent.take_first_image()
+    del agent, x
+    effort = f"solved to {100 * tol:g} %" if tol else f"{steps} refinement step{'s' * (steps != 1)}"
+    report("data step", f"{effort} in each iteration; {_accuracy(F, v, y[:1], answer)}")
+    return pictures
+
+
+class _LastCall:
+    """An agent that remembers its last question and answer."""
+
+    def __init__(self, agent: Agent) -> None:
+        self._agent = agent
+        self._last: tuple[Images, ...] = ()
+
+    def __call__(self, v: Images) -> Images:
+        self._last = ()
+        self._last = (v, self._agent(v))
+        return self._last[1]
+
+    def take_first_image(self) -> list[Images]:
+        return [images[:1] for images in self._last]
+
+
+def _accuracy(F: ProximalMap, v: Images, y: Measurements, answer: Images) -> str:
+    reference = F.solve(v, y, tol=REFERENCE_TOL, max_iter=REFERENCE_STEPS)
+    error, bound = float(residual_nrmse(answer, reference.value, v)), float(reference.error_bound)
+    if not math.isfinite(error):
+        return "it had nothing left to correct"
+    certainty = f"certified to {100 * bound:.2g} %" if bound < 1 else "that could not be certified"
+    return f"the last was {100 * error:.2g} % (Res-NRMSE) from a solution {certainty}"
+
+
+@contextmanager
+def _progress(total: int) -> Iterator[Callable[[], None]]:
+    """A bar on a terminal, and a line for each quarter in a log."""
+    console = Console(stderr=True)
+    columns = (TextColumn("  MACE      "), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(True, True))
+    bar = Progress(*columns, console=console, refresh_per_second=2, disable=not console.is_terminal)
+    task = bar.add_task("", total=total)
+
+    def advance() -> None:
+        bar.advance(task)
+        done = int(bar.tasks[0].completed)
+        if bar.disable and 4 * done // total > 4 * (done - 1) // total:
+            say(f"  MACE       {done}/{total}")
+
+    with bar:
+        yield advance

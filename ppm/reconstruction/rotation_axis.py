@@ -1,0 +1,97 @@
+"""Finding the detector column of the rotation axis from the line integrals themselves."""
+
+import math
+
+import numpy as np
+import scipy.ndimage
+import scipy.signal
+from jaxtyping import Float
+from torch import Tensor
+
+from ppm.reconstruction.sinograms import Sinograms, edges, is_truncated
+
+
+def find_axis(sinograms: Sinograms, angles: Float[Tensor, " view"], *, parallel: bool = True) -> float:
+    """The column that the rotation axis falls on, where column 0 is the middle of the first detector.
+
+    Where the whole object is in sight, each view's centre of mass lies on c + a cos θ + b sin θ, and c is the axis.
+    Where it is not, opposite views mirror each other about the axis.
+    """
+    if not is_truncated(sinograms):
+        air = edges(sinograms).mean(dim=(0, 2)).median()
+        return _centre_of_motion((sinograms.mean(0) - air).double().numpy(), angles.numpy())
+
+    sinogram, theta = sinograms.mean(0).double().numpy(), angles.numpy()
+    order = np.argsort(theta)
+    sinogram, theta = sinogram[order], theta[order]
+    step = float(np.median(np.diff(theta))) if len(theta) > 1 else 0.0
+    span = theta[-1] - theta[0]
+    if parallel and span > math.pi + step / 2:
+        first = np.flatnonzero(theta + math.pi <= theta[-1])
+        after = np.searchsorted(theta, theta[first] + math.pi)
+        weight = ((theta[after] - theta[first] - math.pi) / (theta[after] - theta[after - 1]))[:, None]
+        return _mirror(sinogram[first], weight * sinogram[after - 1] + (1 - weight) * sinogram[after])[0]
+    if parallel and span > math.pi - 2.5 * step:
+        # Carry both ends of the scan on to the middle of the gap between them.
+        reach = (math.pi - span) / 2 / step
+        start, end = (
+            sinogram[0] + reach * (sinogram[0] - sinogram[1]),
+            sinogram[-1] + reach * (sinogram[-1] - sinogram[-2]),
+        )
+        return _mirror(start[None], end[None])[0]
+    if span > 2 * math.pi - 2.5 * step:  # A fan has no opposite views, but its mean over a turn is symmetric.
+        mean = sinogram.mean(0, keepdims=True)
+        # Any bump in a single curve mirrors itself, hence the wide overlap.
+        return _mirror(mean, mean, least_overlap=0.6)[0]
+    raise ValueError(
+        "The rotation axis cannot be found: the object reaches past the detector, and no views are opposite each other. "
+        "Give its column, as operator.center."
+    )
+
+
+def covers_a_full_turn(sinograms: Sinograms) -> bool:
+    """Whether evenly spaced parallel views cover 360°, so that each is mirrored half the scan later, and not 180°."""
+    sinogram = sinograms.mean(0).double().numpy()
+    half = len(sinogram) // 2
+    if half < 4:
+        return False
+    # In a half turn that is no closer a match than the view a quarter of the scan later.
+    opposite = _mirror(sinogram[:half], sinogram[-half:])[1]
+    askew = _mirror(sinogram[:half], sinogram[half // 2 : half // 2 + half])[1]
+    noise = np.square(np.diff(sinogram, n=2, axis=0)).mean() / 3
+    return bool(opposite < 0.5 * askew and opposite - noise < 0.1 * (askew - noise))
+
+
+def _centre_of_motion(sinogram: np.ndarray, theta: np.ndarray) -> float:
+    columns = np.arange(sinogram.shape[1])
+    mass = sinogram.sum(axis=1)
+    if not np.median(mass) > 0:
+        return float(columns.mean())
+    # Air far from the object has a long lever, so it is left out. Noise alone does not pass a tenth of the peak.
+    profile = scipy.ndimage.uniform_filter(sinogram, 5).max(axis=0)
+    inside = np.flatnonzero(profile > 0.1 * profile.max())
+    margin = len(columns) // 20
+    seen = slice(max(inside[0] - margin, 0), inside[-1] + margin + 1)
+    mass, moment = sinogram[:, seen].sum(axis=1), sinogram[:, seen] @ columns[seen]
+    sinusoid = np.stack([np.ones_like(theta), np.cos(theta), np.sin(theta)], axis=1)
+    return float(np.clip(np.linalg.lstsq(sinusoid * mass[:, None], moment)[0][0], 0, columns[-1]))
+
+
+def _mirror(a: np.ndarray, b: np.ndarray, least_overlap: float = 0.15) -> tuple[float, float]:
+    """The c for which a[:, c + t] is most like b[:, c − t], and the mean squared difference there."""
+    columns = a.shape[1]
+    # Entry k of a convolution sums over the pairs of columns that mirror about k / 2.
+    ones = np.ones(columns)
+    overlap = np.convolve(ones, ones) * len(a)
+    power = np.convolve((a * a + b * b).sum(axis=0), ones) / overlap
+    mean = np.convolve((a + b).sum(axis=0), ones) / (2 * overlap)
+    difference = power - 2 * scipy.signal.fftconvolve(a, b, axes=1).sum(axis=0) / overlap
+    # Relative to the variance, for empty air matches itself anywhere.
+    variance = power - 2 * mean**2
+    mismatch = (difference + 1e-3 * variance.max()) / np.maximum(variance, 1e-300)
+    margin = max(1, int(least_overlap * columns))
+    k = margin + int(mismatch[margin:-margin].argmin()) if columns > 2 else columns - 1
+    before, here, after = np.pad(difference, 1, mode="edge")[k : k + 3]
+    curvature = before - 2 * here + after
+    shift = float(np.clip((before - after) / (2 * curvature), -1, 1)) if curvature > 0 else 0.0
+    return (k + shift) / 2, float(here)
