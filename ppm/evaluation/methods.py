@@ -51,11 +51,12 @@ def build_methods(F: ProximalMap, names: Collection[str], protocol: "Protocol") 
         "ppm_warm": partial(F.agent, steps=protocol.warm_steps),
         "cg_warm": partial(cg.agent, steps=protocol.warm_steps),
     }
-    reference = Method(reference_name(A), reference_map(A, sigma=sigma, gamma=gamma).agent)
+    exact = reference_map(A, sigma=sigma, gamma=gamma)
+    reference = Method(reference_name(A), exact.agent if A.has_closed_form else partial(_to_its_limit, exact))
     wanted = {*names, "ppm"} - {reference.name}
     return [reference, *(Method(name, agent) for name, agent in agents.items() if name in wanted)]
 
 
 def _to_its_limit(baseline: ProximalMap, y: Measurements) -> Agent:
-    # Stopping short is part of a baseline's definition, and the table shows what it costs, so it needs no warning.
+    # A baseline is meant to stop at its step limit, or at the floor of float32, so that needs no warning.
     return lambda v: baseline.solve(v, y).value

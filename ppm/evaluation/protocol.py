@@ -83,9 +83,13 @@ class Protocol:
         return 0 if self.prior is None else len(self.images.images[: self.mace_images])
 
     def problem(self, F: ProximalMap, index: int) -> Problem:
-        """Measure one image. The noise depends only on the seed and the index, not on the device or on other draws."""
+        """Measure one image."""
         A = F.operator
         truth = self.images.images[index][None].to(A.device)
-        w = np.random.default_rng([self.seed, index]).standard_normal((1, *A.output_shape), dtype=np.float32)
-        y = A(truth) + F.sigma * torch.from_numpy(w).to(truth)
+        y = A(truth) + F.sigma * self.noise((1, *A.output_shape), index).to(truth)
         return Problem(truth, y, A.initial_guess(y))
+
+    def noise(self, shape: Sequence[int], index: int, stream: int = 0) -> torch.Tensor:
+        """Standard normal noise for one image, which depends neither on the device nor on other draws."""
+        generator = np.random.default_rng([self.seed, index, stream])
+        return torch.from_numpy(generator.standard_normal(tuple(shape), dtype=np.float32))

@@ -7,12 +7,15 @@ from statistics import fmean
 
 import torch
 
+from ppm.batched import norm
 from ppm.evaluation.figures import EXAMPLES, Example
 from ppm.evaluation.methods import build_methods
 from ppm.evaluation.metrics import ResidualNRMSE
 from ppm.evaluation.protocol import Progress, Protocol, no_progress
 from ppm.evaluation.timing import typical_seconds
-from ppm.prox import ProximalMap
+from ppm.prox import ProximalMap, reference_map
+
+_NEGLIGIBLE_STEP = 1e-4
 
 
 @dataclass(frozen=True)
@@ -27,13 +30,18 @@ class StandaloneResult:
 @torch.no_grad()
 def evaluate_standalone(F: ProximalMap, protocol: Protocol, progress: Progress = no_progress) -> StandaloneResult:
     reference, *others = build_methods(F, protocol.methods, protocol)
+    exact_map = reference_map(F.operator, sigma=F.sigma, gamma=F.gamma)
     errors = {method.name: ResidualNRMSE(sync_on_compute=False) for method in others}
     seconds = defaultdict(list)
     examples = []
     for index, name in enumerate(protocol.images.names):
         progress("Proximal maps", index, len(protocol.images))
         truth, y, v = protocol.problem(F, index)
-        exact = reference.prox(v.double(), y.double())
+        exact = exact_map(v.double(), y.double())
+        if norm(exact - v) <= _NEGLIGIBLE_STEP * norm(v):
+            # The first guess already fits y, as in inpainting, which would make Res-NRMSE 0 / 0.
+            v = v + F.gamma * protocol.noise(v.shape, index, stream=1).to(v)
+            exact = exact_map(v.double(), y.double())
         values = {}
         for method in (reference, *others):
             values[method.name] = method.prox(v, y)  # This call is also the warm-up.

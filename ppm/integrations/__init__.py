@@ -1,0 +1,10 @@
+"""Our maps as the data step of other libraries' solvers. Each module needs the extra of its name."""
+
+import importlib
+from types import ModuleType
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("deepinv", "pyproximal"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

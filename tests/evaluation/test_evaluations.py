@@ -115,7 +115,7 @@ def test_a_black_image_is_left_out_of_the_error_against_the_truth(findings):
         lambda: FunctionOperator(lambda x: x.flip(1) + x.roll(1, 2), shape=(2, 3, 8, 8)),
         lambda: MatrixOperator(torch.eye(64)[::3], shape=(1, 8, 8)),
     ],
-    ids=["volume with two channels", "flat measurements"],
+    ids=["volume with two channels", "flat measurements that the first guess fits"],
 )
 def test_operators_of_any_shape_are_evaluated_and_drawn(build, untrained_map, tmp_path):
     A = build()

@@ -1,0 +1,97 @@
+"""A proximal map as deepinv's data fidelity, and conversions between its physics and our operators."""
+
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ppm.batched import Images, Measurements, nrmse
+from ppm.checks import positive_number
+from ppm.integrations.data_step import DEFAULT_TOL, check_map, data_step
+from ppm.operators import FunctionOperator, LinearOperator
+from ppm.prox import ProximalMap
+
+try:
+    from deepinv.optim.data_fidelity import L2
+    from deepinv.physics import LinearPhysics
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(f"{error}. Install it with: pip install 'deep-ppm[deepinv]'", name=error.name) from error
+
+
+class LearnedL2(L2):
+    """deepinv's ``L2(sigma)``, ‖Ax − y‖² / (2σ²), with its proximal step taken by ``F`` at any step size.
+
+    Gradients reach the image, the measurement and a trainable step size, so it can sit in an unfolded network.
+
+    Args:
+        F: A map for the same operator as the solver's physics. It is quickest near the step size γ².
+        tol: The certified Res-NRMSE of each step. None makes one network call where the step size is γ².
+        sigma: The σ of the data term; by default F's. deepinv's own default is 1.
+    """
+
+    def __init__(self, F: ProximalMap, *, tol: float | None = DEFAULT_TOL, sigma: float | None = None) -> None:
+        check_map(F, tol)
+        sigma = F.sigma if sigma is None else positive_number("sigma", sigma)
+        super().__init__(sigma=sigma)
+        self.F, self.tol, self.sigma = F, tol, sigma
+
+    def prox(
+        self, x: Images, y: Measurements, physics: Any = None, *args: Any, gamma: float | Tensor = 1.0, **kwargs: Any
+    ) -> Images:
+        """The proximal step of size ``gamma``, which is one number or one for each image."""
+        if physics is not None:
+            _require_same_operator(self.F.operator, physics, x, y)
+        steps = torch.as_tensor(gamma, dtype=torch.float64).flatten()
+        if len(steps) == 1:
+            return self._step(x, y, steps[0])
+        if len(steps) != len(x):
+            raise ValueError(f"There are {len(steps)} step sizes for {len(x)} images. Give one, or one for each.")
+        return torch.cat([self._step(x[k : k + 1], y[k : k + 1], step) for k, step in enumerate(steps)])
+
+    def _step(self, v: Images, y: Measurements, step: Tensor) -> Images:
+        size = step.item()
+        if step.requires_grad and torch.is_grad_enabled():
+            # The answer x at step t is also the answer at a fixed step t₀ from x + (t₀/t)(v − x). At t = t₀ that
+            # point is v, so this changes no value, and carries the derivative in t through the derivative in v.
+            with torch.no_grad():
+                x = data_step(self.F, v, y, sigma=self.sigma, step=size, tol=self.tol)
+            v = x + (size / step).to(v) * (v - x)
+        return data_step(self.F, v, y, sigma=self.sigma, step=size, tol=self.tol)
+
+
+def as_operator(physics: LinearPhysics, shape: Sequence[int]) -> LinearOperator:
+    """A deepinv physics as an operator on images of ``shape``, which leaves the batch out. It adds no noise."""
+    if not isinstance(physics, LinearPhysics):
+        raise ValueError(f"physics must be a deepinv LinearPhysics, but {type(physics).__name__} is not one.")
+    return FunctionOperator(physics.A, physics.A_adjoint, shape=tuple(shape))
+
+
+def as_physics(A: LinearOperator) -> LinearPhysics:
+    """One of our operators as a deepinv physics."""
+    return LinearPhysics(A=lambda x, **_: A(x), A_adjoint=lambda y, **_: A.adjoint(y))
+
+
+# For each physics, the operator and the measurement with which it was last compared.
+_compared: weakref.WeakKeyDictionary[Any, tuple[weakref.ref, weakref.ref]] = weakref.WeakKeyDictionary()
+
+
+def _require_same_operator(A: LinearOperator, physics: Any, x: Images, y: Measurements) -> None:
+    """Compare the two on a probe, once for each y: a physics can be given a new mask or filter between problems."""
+    if (last := _compared.get(physics)) and last[0]() is A and last[1]() is y:
+        return
+    probe = torch.randn(1, *x.shape[1:], generator=torch.Generator().manual_seed(0)).to(x)
+    with torch.no_grad():
+        ours, theirs = A(probe), physics.A(probe.expand_as(x).contiguous())
+    if theirs.shape[1:] != ours.shape[1:]:
+        difference = f"its measurements have shape {tuple(theirs.shape[1:])}, not {tuple(ours.shape[1:])}"
+    elif (mismatch := float(nrmse(theirs, ours).max())) > 1e-3:
+        difference = f"their responses differ by {mismatch:.1%}"
+    else:
+        _compared[physics] = weakref.ref(A), weakref.ref(y)
+        return
+    raise ValueError(
+        f"The physics is not the operator of this map: {difference}. "
+        "Train the map on as_operator(physics, shape), or give the solver as_physics(F.operator)."
+    )
