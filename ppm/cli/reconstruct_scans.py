@@ -57,8 +57,9 @@ class Scanner:
         report("scan", f"{views} views of {columns} columns, {rows} detector row{'s' * (rows > 1)}")
 
         sinograms = self._line_integrals(scan, name)
-        angles = self._angles(given, scan, sinograms)[:: settings.view_step]
-        sinograms = sinograms[:, :: settings.view_step]
+        # Sorted, because the noise is estimated from the differences between neighbouring views.
+        angles, order = self._angles(given, scan, sinograms)[:: settings.view_step].sort(stable=True)
+        sinograms = sinograms[:, :: settings.view_step][:, order]
         center = self._center(sinograms, angles)
 
         height, width = self.sides or [self._field_of_view(columns)] * 2

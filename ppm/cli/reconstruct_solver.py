@@ -36,16 +36,18 @@ class Defaults:
     steps: int
 
 
+# Chosen on simulated measurements of the sample pictures of scikit-image and pydicom.
 DEFAULTS = {
-    ("deblur", "bm3d"): Defaults(gamma=0.05, smoothing=0.5, iterations=8, steps=3),
-    ("deblur", "tv"): Defaults(gamma=0.05, smoothing=0.5, iterations=12, steps=2),
-    ("sr", "bm3d"): Defaults(gamma=0.1, smoothing=0.5, iterations=8, steps=3),
-    ("sr", "tv"): Defaults(gamma=0.1, smoothing=0.5, iterations=12, steps=2),
-    ("ct", "bm3d"): Defaults(gamma=0.1, smoothing=0.5, iterations=12, steps=3),
-    ("ct", "tv"): Defaults(gamma=0.1, smoothing=0.5, iterations=30, steps=2),
+    ("deblur", "bm3d"): Defaults(gamma=0.08, smoothing=1.0, iterations=6, steps=3),
+    ("deblur", "tv"): Defaults(gamma=0.05, smoothing=0.6, iterations=12, steps=2),
+    ("sr", "bm3d"): Defaults(gamma=0.12, smoothing=1.0, iterations=8, steps=3),
+    ("sr", "tv"): Defaults(gamma=0.07, smoothing=0.45, iterations=12, steps=2),
+    ("ct", "bm3d"): Defaults(gamma=0.11, smoothing=1.2, iterations=15, steps=3),
+    ("ct", "tv"): Defaults(gamma=0.08, smoothing=0.7, iterations=25, steps=2),
 }
 RHO = 0.8
 BATCH_VALUES = 2**20
+SLOW_FOR_BM3D = 5_000_000
 REFERENCE_TOL, REFERENCE_STEPS = 0.01, 60
 
 
@@ -69,6 +71,8 @@ def solve(problem: Problem, settings: Settings, trained: DeepPPM | None) -> list
     prior = build_prior({**settings.prior, "sigma": smoothing}, smoothing)
     iterations = settings.iterations or defaults.iterations
     report("prior", f"{settings.prior['name']} at noise level {smoothing * unit:.3g}, {iterations} iterations of MACE")
+    if settings.prior["name"] == "bm3d" and len(data) * math.prod(A.input_shape) > SLOW_FOR_BM3D:
+        report("", "BM3D takes many minutes at this size; prior=tv is much quicker")
     F = data_step(A, sigma, gamma, settings, trained)
 
     # A run's network may suit this operator badly, and a tolerance holds whatever the network.

@@ -29,7 +29,7 @@ def estimate_noise(y: Float[Tensor, "*planes height width"]) -> float:
     if not len(power):
         return 0.0
     samples = block[0] * block[1]
-    return (quantile(power, _QUIETEST_SHARE) * samples / chi2.ppf(_QUIETEST_SHARE, samples)) ** 0.5
+    return float(quantile(power, _QUIETEST_SHARE) * samples / chi2.ppf(_QUIETEST_SHARE, samples)) ** 0.5
 
 
 def contrast(x: Tensor) -> float:

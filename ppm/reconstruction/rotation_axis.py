@@ -44,7 +44,7 @@ def find_axis(sinograms: Sinograms, angles: Float[Tensor, " view"], *, parallel:
         # Any bump in a single curve mirrors itself, hence the wide overlap.
         return _mirror(mean, mean, least_overlap=0.6)[0]
     raise ValueError(
-        "The rotation axis cannot be found: the object reaches past the detector, and no views are opposite each other. "
+        "The rotation axis cannot be found: the object reaches past the detector, and no two views are opposite. "
         "Give its column, as operator.center."
     )
 
