@@ -1,0 +1,92 @@
+"""Running ``ppm train`` on small problems, in this process or as the installed program."""
+
+import contextlib
+import io
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+from unittest import mock
+
+from ppm.cli.main import main
+from ppm.training.checkpoints import read_checkpoint
+from tests.training.small import assert_identical
+
+PPM = str(Path(sys.executable).with_name("ppm"))
+SMALL = [
+    "operator.shape=[1,16,16]",
+    "model.widths=[4,4]",
+    "recipe.batch=4",
+    "recipe.samples_per_epoch=10",
+    "recipe.validation_samples=6",
+    "trainer.precision=float32",
+    "eval=none",
+]
+SHORT = [*SMALL, "recipe.steps=6"]
+
+
+def ppm_train(*arguments, status=0):
+    """Returns what the command said."""
+    said, code = io.StringIO(), 0
+    with mock.patch.object(sys, "argv", ["ppm", "train", *map(str, arguments)]), contextlib.redirect_stderr(said):
+        try:
+            main()
+        except SystemExit as exit:
+            code = exit.code
+    assert code == status, said.getvalue()
+    return said.getvalue()
+
+
+@contextlib.contextmanager
+def started(*arguments, program=(PPM,)):
+    command = [*program, "train", *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def ended(process, status=0):
+    said = process.communicate(timeout=600)[0]
+    assert process.returncode == status, said
+    return said
+
+
+def signal_when(process, condition, number, pause=0.05):
+    """The condition is checked again with the process frozen, so that it cannot have run past the moment."""
+    while process.poll() is None:
+        time.sleep(pause)
+        if not condition():
+            continue
+        process.send_signal(signal.SIGSTOP)
+        os.waitpid(process.pid, os.WUNTRACED)
+        if due := condition():
+            process.send_signal(number)
+        process.send_signal(signal.SIGCONT)
+        if due:
+            return
+    raise AssertionError(f"The process ended first:\n{process.stdout.read()}")
+
+
+def checkpoint(run, name="last"):
+    return read_checkpoint(run / "checkpoints" / f"{name}.ckpt")
+
+
+def step_of(run):
+    try:
+        return checkpoint(run)["global_step"]
+    except FileNotFoundError:
+        return -1
+
+
+def assert_same_result(run, other):
+    for name in ("last", "best"):
+        for key in ("global_step", "state_dict", "best"):
+            assert_identical(checkpoint(run, name)[key], checkpoint(other, name)[key])
+
+
+def contents(folder):
+    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
