@@ -2,7 +2,7 @@
 
     python benchmarks/training_cost.py step      # a batch's noise against a whole step; bf16 against float32
     python benchmarks/training_cost.py memory    # resident memory over ten times the quick recipe's steps
-    python benchmarks/training_cost.py paper     # the published recipe's operations and activations, and an A100 estimate
+    python benchmarks/training_cost.py paper     # the published recipe's operations and memory, and an A100 estimate
 
 Further arguments are overrides, as for ``ppm train``.
 """

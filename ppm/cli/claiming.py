@@ -2,17 +2,17 @@
 
 import shutil
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from omegaconf import OmegaConf
 
 from ppm.atomic import write_text
 from ppm.cli.planning import Job
-from ppm.cli.run_folder import RECORD, Run, as_config, exclusive
+from ppm.cli.run_folder import RECORD, RESULTS, Run, State, as_config, exclusive
 from ppm.cli.train_config import recipe_of, require_same_training
 
-_RESULTS = ("model.safetensors", "results.json", "results.csv", "report.html", "figures")
-_TRAINED = ("checkpoints", "metrics.csv", *_RESULTS)
+_TRAINED = ("checkpoints", "metrics.csv", *RESULTS)
 
 
 def claim(job: Job, sweep: str | None) -> Run:
@@ -39,22 +39,28 @@ def claim(job: Job, sweep: str | None) -> Run:
 
         if job.checkpoint is not None:
             _make_newest(job.checkpoint, job)
-        if run.finished:
-            _set_results_aside(run)
+        elif _has_trained(job.folder):
+            job.as_found = replace(run)
         run.config = job.config
-        write_text(job.folder / ".hydra" / "config.yaml", OmegaConf.to_yaml(as_config(job.config)))
-        run.record("pending" if job.error is None else "failed", job.error)
+        _record(run, "pending" if job.error is None else "failed", job.error)
         return run
 
 
-def release_if_untrained(run: Run) -> None:
-    """Take back what ``claim`` wrote, so that a refused command leaves nothing behind."""
-    if run.state == "failed" and not _has_trained(run.path):
-        shutil.rmtree(run.path / ".hydra", ignore_errors=True)
+def release(job: Job) -> None:
+    """Take back what ``claim`` wrote, for a job that was refused before it began to train."""
+    if job.as_found is not None:
+        _record(job.as_found, job.as_found.state, job.as_found.error)
+    elif not _has_trained(job.folder):
+        shutil.rmtree(job.folder / ".hydra", ignore_errors=True)
         for name in (RECORD, ".lock"):
-            (run.path / name).unlink(missing_ok=True)
+            (job.folder / name).unlink(missing_ok=True)
         with suppress(OSError):
-            run.path.rmdir()
+            job.folder.rmdir()
+
+
+def _record(run: Run, state: State, error: str | None) -> None:
+    write_text(run.path / ".hydra" / "config.yaml", OmegaConf.to_yaml(as_config(run.config)))
+    run.record(state, error)
 
 
 def _has_trained(folder: Path) -> bool:
@@ -69,14 +75,3 @@ def _make_newest(path: Path, job: Job) -> None:
     require_same_training(checkpoint["config"], job.config, path)
     is_best = checkpoint["best"]["step"] == checkpoint["global_step"]
     CheckpointFolder(job.folder / "checkpoints").write(checkpoint, is_best)
-
-
-def _set_results_aside(run: Run) -> None:
-    """They describe weights that further training will replace."""
-    number = 1
-    while (earlier := run.path / "earlier" / str(number)).exists():
-        number += 1
-    earlier.mkdir(parents=True)
-    for name in _RESULTS:
-        if (run.path / name).exists():
-            (run.path / name).rename(earlier / name)

@@ -1,6 +1,7 @@
 """Training one run from wherever it stands. A first start, a resume and a requeue are all this."""
 
 import signal
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from ppm.cli.messages import describe, say
 from ppm.cli.operator_setup import build_operator
 from ppm.cli.processes import broadcast, local_followers
 from ppm.cli.run_folder import Run, as_config, exclusive
-from ppm.cli.train_config import Config, hardware_of, network_options, recipe_of
+from ppm.cli.train_config import Config, hardware_of, network_options, recipe_of, trains_a_drunet
 from ppm.cli.wandb_run import wandb_run
 from ppm.networks import build_network
 from ppm.training.checkpoints import Checkpoint, CheckpointFolder, SaveRun
@@ -24,15 +25,17 @@ from ppm.training.ranks import Ranks
 from ppm.training.signals import Interrupted, StopSignals
 
 
-def lead(run: Run, ranks: Ranks) -> None:
-    """Train, save and evaluate ``run`` as rank zero, and keep its record true."""
+def lead(run: Run, ranks: Ranks, if_refused: Callable[[], None] | None = None) -> None:
+    """Train, save and evaluate ``run`` as rank zero, and keep its record true.
+
+    After an error that comes before training begins, ``if_refused`` is called instead of recording a failure.
+    """
     with exclusive(run.path):
         if Run.open(run.path).finished:  # as when a sweep was submitted twice
             run.state = "finished"
             return
         try:
             with _stop_signals() as stop:
-                run.record("running")
                 _train(run, ranks, stop)
         except Interrupted:
             with suppress(OSError):
@@ -40,7 +43,10 @@ def lead(run: Run, ranks: Ranks) -> None:
             raise
         except Exception as error:
             with suppress(OSError):  # a full disk must not hide the first error
-                run.record("failed", describe(error))
+                if if_refused is not None and run.state == "pending":
+                    if_refused()
+                else:
+                    run.record("failed", describe(error))
             raise
         run.record("finished")
 
@@ -82,6 +88,9 @@ def _train(run: Run, started: Ranks, stop: StopSignals) -> None:
             if errors := _exchange_errors(ranks, None):
                 raise ValueError(errors[0])
         del checkpoint
+        run.record("running")
+        if run.model_path.exists() and module.step < module.recipe.total_steps:
+            run.set_results_aside()
         save = SaveRun(module, run.path, config["trainer"]["checkpoint_seconds"], config)
         callbacks: list[Callback] = [stop, save, ShowProgress(module), *evaluations]
         try:
@@ -114,8 +123,8 @@ def build_problem(config: Config, ranks: Ranks) -> Problem:
         sigma=config["sigma"],
         gamma=config["gamma"],
         seed=config["seed"],
-        # The spectral network's weights have the operator's size.
-        patch=None if config["model"]["name"] == "spectral" else config["recipe"]["patch"],
+        # The weights of the other networks have the operator's size.
+        patch=config["recipe"]["patch"] if trains_a_drunet(config) else None,
     )
 
 

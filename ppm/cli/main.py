@@ -4,9 +4,10 @@ import importlib
 import os
 import signal
 import sys
+import warnings
 from importlib.metadata import version
 
-from ppm.cli.messages import describe, is_bad_input, say
+from ppm.cli.messages import describe, is_bad_input, printable, say
 from ppm.cli.overrides import quote_arguments
 
 COMMANDS = {
@@ -37,6 +38,9 @@ def main() -> None:
     wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
     # Otherwise Hydra prints its own traceback and exits before an error can reach us.
     os.environ["HYDRA_FULL_ERROR"] = "1"
+    format_warning = warnings.formatwarning
+    if not wants_traceback:
+        warnings.formatwarning = lambda message, *place, **keywords: f"warning: {printable(str(message))}\n"
     try:
         sys.argv = [f"ppm {command}", *quote_arguments(arguments)]
         importlib.import_module(f"ppm.cli.{command}").main()
@@ -49,5 +53,6 @@ def main() -> None:
         say(f"ppm {command}: {describe(error)}")
         sys.exit(1)
     finally:
+        warnings.formatwarning = format_warning
         if not wants_traceback:
             del os.environ["HYDRA_FULL_ERROR"]

@@ -13,9 +13,13 @@ from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBase
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
+def printable(text: str) -> str:
+    """``text`` with escape sequences, which a file's name may hold, spelt out so that a terminal does not obey them."""
+    return _CONTROL_CHARACTERS.sub(lambda match: repr(match[0])[1:-1], text)
+
+
 def say(message: str) -> None:
-    """Print to standard error. Escape sequences, which a file's name may hold, are shown and not obeyed."""
-    print(_CONTROL_CHARACTERS.sub(lambda match: repr(match[0])[1:-1], message), file=sys.stderr, flush=True)
+    print(printable(message), file=sys.stderr, flush=True)
 
 
 def is_bad_input(error: BaseException) -> bool:

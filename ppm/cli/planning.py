@@ -33,6 +33,7 @@ class Job:
     resumes: bool = False
     checkpoint: Path | None = None  # where to go on from, if not the newest
     error: str | None = None  # why a job of a sweep cannot run
+    as_found: Run | None = None  # the folder's record before this job claimed it
 
 
 @dataclass

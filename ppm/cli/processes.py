@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -67,12 +68,15 @@ def local_followers(count: int) -> Iterator[Ranks]:
             for rank in range(1, ranks.size)
         ]
         try:
-            store.wait([f"started {rank}" for rank in range(1, ranks.size)], _TIME_TO_START)
+            while not store.check([f"started {rank}" for rank in range(1, ranks.size)]):
+                _require_alive(followers)
+                time.sleep(0.1)
             with process_group(store, ranks):
                 try:
                     yield ranks
-                except RuntimeError as error:
-                    _blame_a_dead_follower(followers, error)
+                except RuntimeError:
+                    time.sleep(1)  # A dying process closes its sockets before it has a status.
+                    _require_alive(followers)
                     raise
                 finally:
                     _end(followers)  # before the group closes, which they would report as an error
@@ -98,14 +102,10 @@ def broadcast(message: Any = None, source: int = 0) -> Any:
     return box[0]
 
 
-def _blame_a_dead_follower(followers: list[subprocess.Popen[bytes]], error: RuntimeError) -> None:
+def _require_alive(followers: list[subprocess.Popen[bytes]]) -> None:
     for rank, follower in enumerate(followers, start=1):
-        try:
-            status = follower.wait(timeout=1)
-        except subprocess.TimeoutExpired:
-            continue
-        if status:
-            raise OSError(f"The process of rank {rank} ended with status {status}. The run can be resumed.") from error
+        if status := follower.poll():
+            raise OSError(f"The process of rank {rank} ended with status {status}. The run can be resumed.")
 
 
 def _end(followers: list[subprocess.Popen[bytes]]) -> None:

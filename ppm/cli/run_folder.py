@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 RECORD = "run.json"
+RESULTS = ("model.safetensors", "results.json", "results.csv", "report.html", "figures")
 State = Literal["pending", "running", "interrupted", "failed", "finished"]
 _ESSENTIAL_KEYS = {"name", "sigma", "gamma", "seed", "operator", "model", "recipe"}
 
@@ -70,7 +71,7 @@ class Run:
         return self.path / "model.safetensors"
 
     def load_map(self, trust: bool = False) -> "DeepPPM":
-        """The trained map. A user's own operator is rebuilt by importing what the config names, so it needs ``trust``."""
+        """The trained map. Rebuilding a user's own operator imports what the config names, which needs ``trust``."""
         import ppm
 
         if not self.model_path.is_file():
@@ -79,6 +80,16 @@ class Run:
             return ppm.load(self.model_path)
         require_trust(self.config, self.path, trust)
         return ppm.load(self.model_path, operator=build_operator(self.config))
+
+    def set_results_aside(self) -> None:
+        """Move the model and its evaluation, which further training is about to outdate, into ``earlier/``."""
+        number = 1
+        while (earlier := self.path / "earlier" / str(number)).exists():
+            number += 1
+        for name in RESULTS:
+            if (self.path / name).exists():
+                earlier.mkdir(parents=True, exist_ok=True)
+                (self.path / name).rename(earlier / name)
 
     def record(self, state: State, error: str | None = None) -> None:
         self.state, self.error = state, error

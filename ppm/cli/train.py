@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import hydra
 
-from ppm.cli.claiming import claim, release_if_untrained
+from ppm.cli.claiming import claim, release
 from ppm.cli.messages import describe, is_bad_input, say
 from ppm.cli.operator_setup import build_operator, foreign_targets
 from ppm.cli.planning import Job, Plan, make_plan, register_operator_files
@@ -84,12 +84,12 @@ def _run_here(plan: Plan) -> None:
 def _lead(run: Run, plan: Plan, ranks: "Ranks") -> None:
     from ppm.cli.job import lead
 
+    if not plan.is_sweep:
+        lead(run, ranks, if_refused=lambda: release(plan.jobs[0]))
+        return
     try:
         lead(run, ranks)
     except Exception as error:
-        if not plan.is_sweep:
-            release_if_untrained(run)
-            raise
         if not is_bad_input(error):
             traceback.print_exc()
         next(job for job in plan.jobs if job.folder == run.path).error = describe(error)

@@ -10,6 +10,7 @@ from typing import Any
 from ppm.checks import positive_number, whole_number
 from ppm.cli.messages import unknown_key
 from ppm.cli.operator_setup import with_files_read
+from ppm.networks import NETWORKS, DRUNet
 from ppm.training.hardware import Hardware, require_accelerator
 from ppm.training.recipes import Recipe, quick_recipe
 
@@ -61,9 +62,13 @@ def hardware_of(config: Config) -> Hardware:
     return Hardware(**{key: config["trainer"][key] for key in _HARDWARE_KEYS})
 
 
+def trains_a_drunet(config: Config) -> bool:
+    return issubclass(NETWORKS[config["model"]["name"]], DRUNet)
+
+
 def network_options(config: Config) -> dict[str, Any]:
     model = config["model"]
-    from_recipe = config["recipe"]["drunet"] if model["name"].startswith("drunet") else {}
+    from_recipe = config["recipe"]["drunet"] if trains_a_drunet(config) else {}
     return from_recipe | {key: value for key, value in model.items() if key != "name" and value is not None}
 
 
@@ -96,7 +101,7 @@ def _require_keys(prefix: str, group: Any, keys: Iterable[str]) -> None:
 
 
 def _flatten(config: Config, prefix: str = "") -> Config:
-    flat = {}
+    flat: Config = {}
     for key, value in config.items():
         flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
     return flat

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ppm.checks import whole_number
+from ppm.networks import DRUNet, Network
 
 _CPU_ACTIVATION_BYTES = 2**30
 _GPU_ACTIVATION_SHARE = 0.6
@@ -34,10 +35,10 @@ class Hardware:
         if self.micro_batch != "auto":
             whole_number("micro_batch", self.micro_batch)
 
-    def uses_bf16(self, network: nn.Module, device: torch.device) -> bool:
-        if network.name == "spectral":
+    def uses_bf16(self, network: Network, device: torch.device) -> bool:
+        if not isinstance(network, DRUNet):
             if self.precision == "bf16":
-                raise ValueError("The spectral network's FFTs cannot run in bf16. Set the precision to auto.")
+                raise ValueError(f"The {network.name} network cannot run in bf16. Set the precision to auto.")
             return False
         return self.precision == "bf16" or (self.precision == "auto" and has_fast_bf16(device))
 

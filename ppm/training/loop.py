@@ -55,7 +55,7 @@ def _leave_signals_alone(trainer: Trainer) -> None:
 def _start_at(trainer: Trainer, step: int, epoch: int) -> None:
     """Set the two counters. Lightning's own resume would also replay its position in a loader that starts afresh."""
     trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress.total.completed = step
-    trainer.fit_loop.epoch_progress.current.processed = epoch
+    trainer.fit_loop.epoch_progress.current.processed = epoch  # type: ignore[attr-defined]
     trainer.fit_loop.epoch_progress.current.completed = epoch
 
 

@@ -2,13 +2,14 @@
 
 import math
 import time
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule
+from pytorch_lightning.strategies import DDPStrategy
 from torch import Tensor
 
 from ppm.batched import residual_nrmse
@@ -86,7 +87,7 @@ class PPMModule(LightningModule):
             t_initial=max(1, recipe.schedule_steps - recipe.warmup_steps),
             lr_min=floor,
             warmup_t=recipe.warmup_steps,
-            warmup_lr_init=floor,  # type: ignore[arg-type]
+            warmup_lr_init=floor,
             warmup_prefix=True,
             t_in_epochs=False,
         )
@@ -98,8 +99,7 @@ class PPMModule(LightningModule):
     def training_step(self, batch: Noise, batch_idx: int) -> None:
         parts = self._parts(batch)
         for number, (eps, w) in enumerate(parts, start=1):
-            accumulating = self.ranks.size > 1 and number < len(parts)
-            with self.trainer.strategy.block_backward_sync() if accumulating else nullcontext():  # type: ignore[attr-defined]
+            with self._gradients_kept_local() if number < len(parts) else nullcontext():
                 share = self.loss(eps, w, self.bf16) * (batch.weight * len(eps))
                 # DDP averages the ranks' gradients, where these shares need summing.
                 self.manual_backward(share * self.ranks.size)
@@ -140,10 +140,12 @@ class PPMModule(LightningModule):
 
     def snapshot(self) -> dict[str, Any]:
         """All that an exact resume needs, as tensors and plain values."""
+        # torch.save writes a tensor once, however often it appears.
+        weights = self.best["weights"] if self.best["step"] == self.step else self._copy_of_weights()
         return {
             "global_step": self.step,
             "epoch": self.step // self.recipe.steps_per_epoch,
-            "state_dict": self.state_dict(),
+            "state_dict": {f"network.{name}": tensor for name, tensor in weights.items()},
             "optimizer_states": [self.adam.state_dict()],
             "validated_step": self.validated_step,
             "best": self.best,
@@ -178,10 +180,14 @@ class PPMModule(LightningModule):
         count = math.ceil(len(batch.eps) / self.micro_batch)
         return list(zip(batch.eps.tensor_split(count), batch.w.tensor_split(count), strict=True))
 
+    def _gradients_kept_local(self) -> AbstractContextManager[None]:
+        strategy = self.trainer.strategy
+        return strategy.block_backward_sync() if isinstance(strategy, DDPStrategy) else nullcontext()
+
     def _largest_micro_batch(self) -> int:
         eps, w = draw(self.A, self.problem.seed, range(2))
         # The difference leaves out the weights, which are kept once whatever the batch.
-        one, two = (activation_bytes(lambda n=n: self.loss(eps[:n], w[:n], self.bf16)) for n in (1, 2))  # type: ignore[misc]
+        one, two = (activation_bytes(partial(self.loss, eps[:n], w[:n], self.bf16)) for n in (1, 2))
         return samples_that_fit(two - one, self.A.device)
 
     def _copy_of_weights(self) -> dict[str, Tensor]:
@@ -191,9 +197,9 @@ class PPMModule(LightningModule):
         }
 
     def _restart_averages(self) -> None:
-        self._loss_sum = torch.zeros((), dtype=torch.float64, device=self.A.device)
+        self._loss_sum: Tensor = torch.zeros((), dtype=torch.float64, device=self.A.device)
         self._batch_sizes: list[int] = []
-        self._since = time.perf_counter()
+        self._since: float = time.perf_counter()
 
     def _finite(self, stage: str, loss: float) -> float:
         if not math.isfinite(loss):

@@ -37,7 +37,7 @@ class Problem:
 
     @cached_property
     def probe(self) -> Tensor:
-        """A few sums over A's response to fixed noise. A config cannot show that a user's code has changed; these do."""
+        """A few sums over A's response to fixed noise. Unlike a config, they show when a user's code has changed."""
         A = self.operator
         x = torch.randn(1, *A.input_shape, dtype=torch.float32, generator=torch.Generator().manual_seed(0))
         with torch.no_grad():

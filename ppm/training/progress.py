@@ -44,4 +44,5 @@ class ShowProgress(Callback):
         if not self.bar.disable:
             self.bar.stop()
 
-    on_exception = on_train_end
+    def on_exception(self, *hook_arguments: Any) -> None:
+        self.on_train_end()

@@ -24,9 +24,9 @@ class Interrupted(BaseException):
 
 
 class StopSignals(Callback):
-    """Within its ``with`` block the given signals raise ``Interrupted``; the later in the list, the higher the priority.
+    """Within its ``with`` block the given signals raise ``Interrupted``. Of several, the last in the list counts.
 
-    During an epoch that waits for the end of the step, and all ranks stop at the same one. A second Ctrl-C does not wait.
+    A step under way is finished first, and all ranks stop after the same one. A second Ctrl-C does not wait.
     """
 
     def __init__(self, numbers: Sequence[int]) -> None:
@@ -66,7 +66,8 @@ class StopSignals(Callback):
         self._waits = self.ranks.rank != 0
         self._stop_if_asked()
 
-    on_sanity_check_end = on_train_epoch_end
+    def on_sanity_check_end(self, *hook_arguments: Any) -> None:
+        self.on_train_epoch_end()
 
     def _receive(self, number: int, frame: FrameType | None) -> None:
         first = self._priority < 0

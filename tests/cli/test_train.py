@@ -16,6 +16,7 @@ import ppm
 from ppm.cli.planning import make_plan
 from ppm.cli.run_folder import Run
 from ppm.cli.train_config import network_options, recipe_of
+from ppm.networks import NETWORKS
 from ppm.operators import Blur, FanBeam, astra_available, same_operator
 from ppm.training.loop import train
 from ppm.training.recipes import QUICK
@@ -99,8 +100,13 @@ def test_the_paper_recipe_trains_the_full_drunet():
     shutil.rmtree("run")  # two gigabytes
 
 
-def test_an_exact_network_is_saved_without_training():
-    assert "needs no training" in ppm_train("operator=sr", "model=spectral", SHORT[0], "eval=none")
+def test_every_network_has_a_config_and_a_quick_recipe():
+    assert {name: config_of(f"model={name}")["model"]["name"] for name in NETWORKS} == {name: name for name in QUICK}
+
+
+@pytest.mark.parametrize("model", ["spectral", "dense"])
+def test_an_exact_network_is_saved_without_training(model):
+    assert "needs no training" in ppm_train("operator=sr", f"model={model}", SHORT[0], "eval=none")
     (run,) = Path("outputs").glob("sr_*")
     assert checkpoint(run)["global_step"] == 0
     assert checkpoint(run)["history"][0]["val/res_nrmse"] < 1e-4

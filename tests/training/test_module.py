@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 import torch
 from pytorch_lightning import Callback
+from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ppm.training.hardware import Hardware, activation_bytes, find_device
 from ppm.training.loop import train
 from ppm.training.module import DivergedError
 from ppm.training.noise import draw
-from tests.training.small import assert_identical, blur, small_module
+from tests.training.small import assert_identical, small_module
 
 
 class Snapshots(Callback):
@@ -125,12 +126,17 @@ def test_a_bf16_step_keeps_the_operator_in_float32_and_reads_nothing_back():
     assert not [name for name, args in operations.seen if name == "_local_scalar_dense" and id(args[0]) not in on_host]
 
 
-def test_noise_is_allocated_on_the_operators_device(monkeypatch):
-    # Without a GPU there is no CUDA generator, and a meta tensor draws nothing.
-    monkeypatch.setattr(torch, "Generator", lambda device, real=torch.Generator: real())
-    eps, w = draw(blur().to("meta"), 0, range(2))
-    assert eps.is_meta
-    assert w.is_meta
+@pytest.mark.parametrize("loss", ["published", "energy"])
+def test_noise_and_loss_stay_on_a_gpu(loss, monkeypatch):
+    """Fake tensors refuse to mix devices as real ones do. They cannot make a generator, move a module or go backward."""
+    module, generators = small_module(loss=loss), []
+    module.A.device = gpu = torch.device("cuda", 0)
+    monkeypatch.setattr(torch, "Generator", lambda device, real=torch.Generator: generators.append(device) or real())
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        weights = {name: torch.empty(weight.shape, device=gpu) for name, weight in module.state_dict().items()}
+        module.load_state_dict(weights, assign=True)
+        eps, w = draw(module.A, 0, range(2))
+        assert {eps.device, w.device, module.loss(eps, w).device, *generators} == {gpu}
 
 
 def test_a_nan_loss_stops_training():
