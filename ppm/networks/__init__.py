@@ -2,7 +2,8 @@
 
 from ppm.networks.base import Network
 from ppm.networks.catalogue import NETWORKS, build_network, restore_network
+from ppm.networks.dense import Dense
 from ppm.networks.drunet import DRUNet
 from ppm.networks.spectral import Spectral
 
-__all__ = ["NETWORKS", "DRUNet", "Network", "Spectral", "build_network", "restore_network"]
+__all__ = ["NETWORKS", "DRUNet", "Dense", "Network", "Spectral", "build_network", "restore_network"]

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from ppm.checks import positive_number, require_finite
 from ppm.networks.base import Network
+from ppm.networks.dense import Dense
 from ppm.networks.drunet import DRUNet, SmallDRUNet
 from ppm.networks.spectral import Spectral
 from ppm.operators import LinearOperator
 
-NETWORKS: dict[str, Any] = {kind.name: kind for kind in (DRUNet, SmallDRUNet, Spectral)}
+NETWORKS: dict[str, Any] = {kind.name: kind for kind in (DRUNet, SmallDRUNet, Spectral, Dense)}
 
 
 def build_network(

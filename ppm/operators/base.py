@@ -109,6 +109,13 @@ class LinearOperator(nn.Module):
         """The part of x that lines up with the measurement."""
         return x
 
+    def symmetries(self) -> list[tuple[Tensor, Tensor]]:
+        """Mirrorings and quarter turns of the image that only reorder the measurement, if any are known.
+
+        Each is a 2 × 2 matrix, and for each entry of the flattened measurement the entry that it becomes.
+        """
+        return []
+
     def settings(self) -> dict[str, Any] | None:
         """JSON values from which the constructor rebuilds this operator, or None if there are none."""
         return None

@@ -109,7 +109,7 @@ class _Convolution(LinearOperator):
         return _Convolution(self.kernel, self.factor, shape, self.boundary).to(self.device)
 
     def norm(self) -> float:
-        if self._norm is None and self.factor == 1:
+        if self._norm is None and self.factor == 1 and self.periodic:
             self._norm = float(self._transfer(torch.empty(0, device=self.device)).abs().max())
         return super().norm()
 

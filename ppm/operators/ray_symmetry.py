@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from ppm.operators.astra_geometry import Geometry
 
@@ -68,3 +69,20 @@ def _pixel_order(G: NDArray[np.float64], height: int, width: int) -> NDArray[np.
     rows, columns = np.divmod(np.arange(height * width), width)
     x, y = G.T @ np.stack([columns - (width - 1) / 2, (height - 1) / 2 - rows])
     return np.rint(((height - 1) / 2 - y) * width + x + (width - 1) / 2).astype(np.int64)
+
+
+def ray_permutations(geometry: Geometry) -> list[tuple[NDArray[np.float64], NDArray[np.int64]]]:
+    """Each symmetry G of the grid that maps the scan onto itself, with the ray that each ray becomes."""
+    normal, t = geometry.single_rays().lines()
+    reach = max(geometry.height, geometry.width) / 2
+
+    def fingerprint(n: NDArray[np.float64]) -> NDArray[np.float64]:
+        # Unchanged when n and t both change sign, which is the same line.
+        return np.column_stack([reach * n[:, 0] ** 2, reach * n[:, 0] * n[:, 1], t[:, None] * n])
+
+    rays, found = KDTree(fingerprint(normal)), []
+    for G in _grid_symmetries(geometry.height, geometry.width):
+        distance, image = rays.query(fingerprint(normal @ G.T), distance_upper_bound=_SAME_RAY)
+        if np.isfinite(distance).all() and len(np.unique(image)) == len(image):
+            found.append((G, image))
+    return found

@@ -16,6 +16,7 @@ from ppm.checks import positive_number, require_batch, whole_number
 from ppm.operators.astra_geometry import Geometry
 from ppm.operators.base import LinearOperator, checked_shape
 from ppm.operators.projectors import make_projector
+from ppm.operators.ray_symmetry import ray_permutations
 
 Angles = int | Tensor | ArrayLike
 
@@ -50,8 +51,8 @@ class _Tomography(LinearOperator):
         towards_source = np.stack([np.sin(radians), -np.cos(radians)], axis=1)
         vectors = self._vectors(towards_source, along_detector=np.stack([np.cos(radians), np.sin(radians)], axis=1))
         vectors[:, 1] += (middle - self.center) * vectors[:, 2]
-        geometry = Geometry(isinstance(self, FanBeam), vectors, detectors, *shape[1:])
-        self.backend, self.projector = make_projector(geometry, backend)
+        self._geometry = Geometry(isinstance(self, FanBeam), vectors, detectors, *shape[1:])
+        self.backend, self.projector = make_projector(self._geometry, backend)
         self.adjoint_is_approximate = self.projector.adjoint_is_approximate
 
         self.scale = 1.0 if scale is None else positive_number("scale", scale)
@@ -85,6 +86,11 @@ class _Tomography(LinearOperator):
         filtered = torch.fft.irfft(torch.fft.rfft(y, length) * torch.fft.rfft(taps).real, length)
         weights = self.constant("view weights", y, lambda: _view_weights(self.angles, self.period).to(y))
         return self.adjoint(filtered[..., : self.detectors] * weights[:, None]) / self.scale**2
+
+    def symmetries(self) -> list[tuple[Tensor, Tensor]]:
+        channels = torch.arange(self.output_shape[0])[:, None] * math.prod(self.output_shape[1:])
+        found = ray_permutations(self._geometry)
+        return [(torch.from_numpy(G), (channels + torch.from_numpy(rays)).flatten()) for G, rays in found]
 
     def _common_settings(self) -> dict[str, Any]:
         return {

@@ -1,0 +1,145 @@
+"""One dense layer that holds the exact inverse, made small by the operator's symmetries.
+
+If a group permutes the measurement and commutes with K = AAᵀ + λI, then K is block diagonal in the basis of the group's
+irreducible representations. The square's eight symmetries have four of dimension 1 and one of dimension 2, whose two
+blocks are equal, so K⁻¹ takes an eighth of the numbers.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ppm.networks.base import Network, Side
+from ppm.operators import LinearOperator
+from ppm.operators.base import seeded_noise
+
+_MOST_WEIGHTS = 2**28
+
+
+class Dense(Network):
+    """b ↦ K⁻¹b, factorised once. It needs no training, and its size grows with the square of the problem's.
+
+    Entries of b are arranged by orbit and group element. ``basis`` takes the group axis to the representations, on each
+    of which one block acts.
+    """
+
+    name = "dense"
+    exact = True
+    members: Tensor
+    shares: Tensor
+    basis: Tensor
+    unseen: Tensor
+
+    def __init__(self, lam: float, side: Side, shape: Sequence[int], orbits: int, dimensions: Sequence[int]) -> None:
+        super().__init__(lam)
+        self.side, self.shape, self.orbits, self.dimensions = side, tuple(shape), orbits, list(dimensions)
+        order = sum(d * d for d in dimensions)
+        self.blocks = nn.ParameterList(torch.zeros(d * orbits, d * orbits) for d in dimensions)
+        self.register_buffer("members", torch.zeros(order * orbits, dtype=torch.long))
+        # An entry that some symmetry leaves in place appears more than once in its orbit.
+        self.register_buffer("shares", torch.ones(orbits))
+        self.register_buffer("basis", torch.eye(order))
+        # Where K is just λ, as for a ray that misses the image, 1/λ; elsewhere 0.
+        self.register_buffer("unseen", torch.zeros(math.prod(shape)))
+
+    @classmethod
+    def for_operator(cls, A: LinearOperator, lam: float) -> Self:
+        """Factorise K on the side where it is smaller."""
+        matrices, permutations = _group(A)
+        measurement_side = math.prod(A.output_shape) ** 2 / len(matrices) <= math.prod(A.input_shape) ** 2
+        if not measurement_side:
+            matrices, permutations = torch.eye(2).double()[None], torch.arange(math.prod(A.input_shape))[None]
+        shape = A.output_shape if measurement_side else A.input_shape
+        B, Bt = (A.adjoint, A) if measurement_side else (A, A.adjoint)
+
+        def gram(flat: Tensor) -> Tensor:
+            return Bt(B(flat.view(-1, *shape).to(A.device))).flatten(1).cpu()
+
+        seen = gram(seeded_noise(shape, 10, A.device).double())[0].ne(0)[permutations].any(0)
+        first = permutations.min(0).values == torch.arange(len(seen))
+        members = permutations[:, seen & first]
+        if (weights := members.numel() * members.shape[1]) > _MOST_WEIGHTS:
+            raise ValueError(
+                f"Model dense would need {4 * weights / 2**30:.1f} GiB for this operator, and "
+                f"{4 * _MOST_WEIGHTS / 2**30:g} GiB is its limit. Use 'spectral'."
+            )
+        representations = _irreducible_representations(matrices)
+        dimensions = [rho.shape[1] for rho in representations]
+        network = cls(lam, "measurement" if measurement_side else "image", shape, members.shape[1], dimensions)
+        shares = (members == members[0]).sum(0).double().rsqrt()
+        network.members.copy_(members.flatten())
+        network.shares.copy_(shares)
+        network.unseen.copy_(~seen / lam)
+        # Row (i, j) of a representation holds ρ(g)ᵢⱼ, so that the vectors which share a block are contiguous.
+        rows = [rho.flatten(1).T * math.sqrt(rho.shape[1] / len(rho)) for rho in representations]
+        network.basis.copy_(torch.cat(rows))
+
+        couplings = _orbit_couplings(gram, members, len(seen))
+        couplings *= shares[:, None, None] * shares
+        for block, rho in zip(network.blocks, representations, strict=True):
+            K = torch.einsum("agb,gij->iajb", couplings, rho).reshape(block.shape)
+            K.diagonal().add_(lam)
+            factor, failed = torch.linalg.cholesky_ex((K + K.T) / 2)
+            if failed:
+                raise ValueError("σ/γ is too small for the precision of this operator to factorise. Use 'spectral'.")
+            block.copy_(torch.cholesky_inverse(factor))
+        return network
+
+    def forward(self, b: Tensor) -> Tensor:
+        with torch.autocast(b.device.type, enabled=False):
+            flat = b.flatten(1)
+            by_orbit = flat.index_select(1, self.members).view(len(b), -1, self.orbits) * self.shares
+            parts = (self.basis @ by_orbit).split([d * d for d in self.dimensions], dim=1)
+            solved = [
+                (part.reshape(-1, len(block)) @ block).view(part.shape)
+                for part, block in zip(parts, self.blocks, strict=True)
+            ]
+            by_orbit = (self.basis.T @ torch.cat(solved, dim=1)) * self.shares
+            return (flat * self.unseen).index_add(1, self.members, by_orbit.flatten(1)).view(b.shape)
+
+    def settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("lam", "side", "shape", "orbits", "dimensions")}
+
+
+def _group(A: LinearOperator) -> tuple[Tensor, Tensor]:
+    """The matrices and permutations of all eight symmetries, or else of the mirrorings, that AAᵀ really commutes with."""
+    probe = seeded_noise(A.output_shape, 11, A.device)
+
+    def commutes(permutation: Tensor) -> bool:
+        def permuted(u: Tensor) -> Tensor:
+            return u.flatten()[permutation.to(u.device)].view(u.shape)
+
+        expected = permuted(A(A.adjoint(probe)))
+        return bool((A(A.adjoint(permuted(probe))) - expected).norm() <= 1e-3 * expected.norm())
+
+    group = [(G, permutation) for G, permutation in A.symmetries() if commutes(permutation)]
+    if len(group) < 8:
+        group = [(G, permutation) for G, permutation in group if G[0, 1] == 0]
+    if len(group) not in (2, 4, 8):
+        return torch.eye(2).double()[None], torch.arange(probe.numel())[None]
+    matrices, permutations = zip(*group, strict=True)
+    return torch.stack(matrices), torch.stack(permutations)
+
+
+def _irreducible_representations(matrices: Tensor) -> list[Tensor]:
+    """Each as (group element, d, d)."""
+    determinant = torch.linalg.det(matrices).round()
+    if len(matrices) == 8:
+        keeps_axes = torch.where(matrices[:, 0, 1] == 0, 1.0, -1.0).double()
+        characters, others = [keeps_axes, determinant, keeps_axes * determinant], [matrices]
+    else:
+        characters, others = [matrices[:, 0, 0], matrices[:, 1, 1], determinant], []
+    distinct = torch.stack([torch.ones_like(determinant), *characters]).unique(dim=0)
+    return [*distinct[..., None, None], *others]
+
+
+def _orbit_couplings(gram: Callable[[Tensor], Tensor], members: Tensor, size: int) -> Tensor:
+    """(a, g, b) ↦ the entry of the Gram matrix between the first member of orbit a and member g of orbit b."""
+    couplings = torch.empty(members.shape[1], *members.shape, dtype=torch.float64)
+    for start in range(0, members.shape[1], 64):
+        impulses = nn.functional.one_hot(members[0, start : start + 64], size).double()
+        couplings[start : start + 64] = gram(impulses)[:, members]
+    return couplings

@@ -1,0 +1,118 @@
+import pytest
+import torch
+
+from ppm.batched import dot, residual_nrmse
+from ppm.networks import DRUNet, build_network
+from ppm.operators import Blur, FunctionOperator, ParallelBeam, gaussian_kernel
+from ppm.training.losses import LOSSES, noise_residual
+from tests.problems import NOISE, SMALL_OPERATORS, dense_prox, random_problem
+
+
+def error_of(network, A):
+    v, y = random_problem(A)
+    return residual_nrmse(v + network.correction(A, y - A(v)), dense_prox(A, v, y, **NOISE), v).max()
+
+
+def test_drunet_has_the_published_size_and_no_bias():
+    with torch.device("meta"):
+        network = DRUNet(0.04, channels=3)
+    # The published 32,640,960, less the 64 × 3 × 3 weights of its noise-level channel.
+    assert sum(weight.numel() for weight in network.parameters()) == 32_640_960 - 576
+    assert all(name.endswith("weight") for name, _ in network.named_parameters())
+
+
+@pytest.mark.parametrize("padding", ["auto", "zeros"])
+@pytest.mark.parametrize("sides", [(1, 1), (13, 30), (16, 9)])
+def test_drunet_takes_any_size(sides, padding):
+    network = build_network("drunet_small", SMALL_OPERATORS["blur"](), **NOISE, padding=padding)
+    assert network(torch.randn(2, 3, *sides)).shape == (2, 3, *sides)
+
+
+def test_a_drunet_for_a_patch_serves_each_channel_of_a_larger_image():
+    network = build_network("drunet_small", Blur(gaussian_kernel(7, 1.0), (3, 64, 64)).patch(16), **NOISE)
+    z = torch.randn(1, 1, 16, 16)
+    torch.testing.assert_close(network(z.repeat(1, 3, 2, 4)), network(z).repeat(1, 3, 2, 4), atol=1e-4, rtol=1e-4)
+
+
+def test_the_seed_alone_decides_the_weights():
+    A, state = SMALL_OPERATORS["blur"](), torch.get_rng_state()
+    first, again, other = (build_network("drunet_small", A, **NOISE, seed=seed).head.weight for seed in (1, 1, 2))
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def sampled_fourier(x):
+    mask = torch.rand(8, 10, generator=torch.Generator().manual_seed(0)) > 0.5
+    return torch.view_as_real(torch.fft.fft2(torch.complex(x[:, 0], x[:, 1]), norm="ortho")[:, mask])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        SMALL_OPERATORS["blur"],
+        SMALL_OPERATORS["blur, even kernel"],
+        SMALL_OPERATORS["sr"],
+        SMALL_OPERATORS["sr, odd"],
+        lambda: FunctionOperator(lambda x: x * (torch.arange(12) % 3 > 0), shape=(3, 9, 12)),
+        lambda: FunctionOperator(sampled_fourier, shape=(2, 8, 10)),
+        lambda: FunctionOperator(lambda x: x - x.roll(1, -1) / 2, shape=(20,)),
+    ],
+)
+def test_spectral_is_exact_after_set_up_where_a_convolution_can_be(make):
+    network = build_network("spectral", A := make(), **NOISE)
+    assert network.exact
+    assert error_of(network, A) < 1e-5
+
+
+def test_spectral_starts_symmetric_and_positive(A):
+    network = build_network("spectral", A, **NOISE)
+    a, b = torch.randn(2, 1, *(A.input_shape if network.side == "image" else A.output_shape))
+    torch.testing.assert_close(dot(a, network(b)), dot(b, network(a)), rtol=1e-3, atol=1e-3)
+    assert dot(a, network(a)) > 0
+
+
+def test_dense_matches_a_dense_solve(A):
+    assert error_of(build_network("dense", A, **NOISE), A) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("shape", "views", "dimensions"),
+    [((1, 16, 16), 8, [1, 1, 1, 1, 2]), ((1, 16, 16), 7, [1] * 4), ((2, 9, 12), 8, [1] * 4)],
+)
+def test_dense_uses_the_symmetries_of_a_scan(shape, views, dimensions):
+    pytest.importorskip("astra")
+    network = build_network("dense", A := ParallelBeam(shape, views), **NOISE)
+    assert network.dimensions == dimensions
+    assert error_of(network, A) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [("unet", {}, "must be one of"), ("drunet", {"depth": 3}, "no option depth"), ("dense", {}, "GiB")],
+)
+def test_a_model_that_cannot_be_built_is_named(name, options, message):
+    with pytest.raises(ValueError, match=message):
+        build_network(name, Blur([[1.0]], (3, 256, 256)), **NOISE, **options)
+
+
+@pytest.mark.parametrize("name", ["blur", "sr"])
+def test_both_losses_are_least_at_the_true_map(name):
+    A, generator = SMALL_OPERATORS[name](), torch.Generator().manual_seed(0)
+    eps, w = (torch.randn(2000, *shape, generator=generator) for shape in (A.input_shape, A.output_shape))
+    network = build_network("spectral", A, **NOISE)
+    for loss in LOSSES.values():
+        values = []
+        for log_gain in (-0.05, 0.0, 0.05):
+            network.log_gain.data.fill_(log_gain)
+            values.append(loss(network, A, eps, w, **NOISE))
+        assert values[1] < min(values[0], values[2])
+
+
+def test_the_published_loss_is_its_equation():
+    A = SMALL_OPERATORS["blur"]()
+    network, (eps, w) = build_network("drunet_small", A, **NOISE), torch.randn(2, 3, *A.input_shape)
+    z = A.adjoint(0.05 * A(eps) + 0.01 * w)
+    torch.testing.assert_close(A.adjoint(noise_residual(A, eps, w, **NOISE)), z)
+    expected = torch.nn.functional.mse_loss(network(z), 0.05 * eps)
+    torch.testing.assert_close(LOSSES["published"](network, A, eps, w, **NOISE), expected)
