@@ -105,7 +105,7 @@ class Dense(Network):
 
 
 def _group(A: LinearOperator) -> tuple[Tensor, Tensor]:
-    """The matrices and permutations of all eight symmetries, or else of the mirrorings, that AAᵀ really commutes with."""
+    """The matrices and permutations of all eight symmetries, or else of the mirrorings, that commute with AAᵀ."""
     probe = seeded_noise(A.output_shape, 11, A.device)
 
     def commutes(permutation: Tensor) -> bool:

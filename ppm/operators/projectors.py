@@ -92,7 +92,7 @@ def _columns(batch: Tensor) -> Tensor:
 
 
 def _verified_symmetric_projector(geometry: Geometry, shared: SharedRays) -> SymmetricProjector:
-    """ASTRA gives a ray that runs along a pixel edge to one side, which is not symmetric. Such rays get their own row."""
+    """ASTRA gives a ray that runs along a pixel edge to one side, which is not symmetric. Each gets its own row."""
     projector = SymmetricProjector(geometry, shared)
     probe = np.random.default_rng(0).standard_normal((geometry.height, geometry.width), np.float32)
     expected = geometry.project(probe).ravel()

@@ -1,7 +1,7 @@
 """Rays that are mirror images or quarter turns of each other share one row of the projection matrix.
 
-A symmetry G of the pixel grid carries a ray onto another, and the image x onto G x. The first ray's integral of x is the
-second's integral of G x. Evenly spaced views of a square image need an eighth of the rows, each applied to eight images.
+A symmetry G of the pixel grid carries a ray onto another, and the image x onto G x. The first ray's integral of x is
+the second's integral of G x. Evenly spaced views of a square need an eighth of the rows, each applied to eight images.
 """
 
 from dataclasses import dataclass

@@ -40,7 +40,7 @@ def check_operator(A: LinearOperator) -> None:
     if not transposition <= TOLERANCE and not A.adjoint_is_approximate:
         raise ValueError(
             f"The adjoint is not the transpose of the forward map: ⟨Ax, y⟩ and ⟨x, Aᵀy⟩ have a relative mismatch of "
-            f"{transposition:.3g}, and {TOLERANCE:g} is allowed. Correct it, or leave it out so that autograd derives it."
+            f"{transposition:.3g}, and {TOLERANCE:g} is allowed. Correct it, or let autograd derive it."
         )
 
 

@@ -9,6 +9,9 @@ from ppm.operators import LinearOperator
 from ppm.prox.krylov import Descent
 from ppm.prox.solver import Method
 
+# Directions are kept from call to call, as many as fit in about 400 MB, and never so many that they outweigh a step.
+_KEPT_VALUES, _MOST_DIRECTIONS = 50_000_000, 8
+
 
 class WarmAgent:
     """v ↦ about F(v; y), by ``steps`` steps from where the last call ended, each for one A and one Aᵀ.
@@ -18,6 +21,7 @@ class WarmAgent:
 
     def __init__(self, A: LinearOperator, lam: float, y: Measurements, method: Method, steps: int) -> None:
         self._A, self._lam, self._y, self._method, self._steps = A, lam, y, method, steps
+        self._last: Descent | None = None
         self._kept: tuple[Tensor, Tensor] | None = None
 
     @torch.no_grad()
@@ -29,7 +33,7 @@ class WarmAgent:
         return self._on_images(v) if self._method.side == "image" else self._on_measurements(v)
 
     def _on_images(self, v: Images) -> Images:
-        """Keep x and g = Aᵀ(y − A x). The residual for a new v is then free."""
+        """Keep x and g = Aᵀ(y − A x). The residual for a new v is then free, as is a step along old directions."""
         A, lam = self._A, self._lam
         x, g = self._kept or (v, A.adjoint(self._y.to(v.dtype) - A(v)))
         descent, size = self._descend(g - lam * (x - v))
@@ -46,7 +50,12 @@ class WarmAgent:
 
     def _descend(self, b: Tensor) -> tuple[Descent, Tensor]:
         size = norm(b.double()).to(b.dtype)
-        descent = Descent(self._A, self._lam, self._method.side, ratio(b, spread(size, b)), self._method.memory)
+        side, precondition = self._method.side, self._method.precondition
+        memory = self._method.memory and max(1, min(_MOST_DIRECTIONS, _KEPT_VALUES // b.numel()))
+        descent = Descent(self._A, self._lam, side, ratio(b, spread(size, b)), memory)
+        if side == "image" and self._last is not None:
+            descent.recycle(self._last)
         for _ in range(self._steps):
-            descent.step(self._method.precondition)
+            descent.step(precondition)
+        self._last = descent
         return descent, size

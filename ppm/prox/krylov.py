@@ -55,6 +55,14 @@ class Descent:
             self.h.addcmul_(spread(length, Bp), Bp)
         self._last_step = (p, Bp, curvature, spread(length, p))
 
+    def recycle(self, earlier: "Descent") -> None:
+        """Start from the minimum over the directions of an earlier image-side descent, which costs no A or Aᵀ."""
+        self._earlier = earlier._earlier
+        for q, Kq, curvature in self._earlier:
+            length = spread(ratio(dot(q, self._residual), curvature), q)
+            self.w.addcmul_(length, q)
+            self._residual = torch.addcmul(self._residual, length, Kq, value=-1)
+
     def forget_directions(self, images: Tensor) -> None:
         """Restart the marked images from where they are."""
         self.residual()

@@ -61,7 +61,7 @@ def iterate(
     """Descend until the error bound is at most ``tol`` or, without one, the true relative residual at most ``rtol``.
 
     Steps run in the precision of v. Whenever their recurrence claims success, or can no longer be trusted, the residual
-    is computed afresh in float64 and the descent starts again from it. An image that this no longer improves has reached
+    is computed afresh in float64 and the descent starts again from it. An image that this no longer improves is at
     the limit of its precision, and stops unconverged.
     """
     b = method.right_hand_side(A, y - A(v))

@@ -50,7 +50,7 @@ def test_autocast_leaves_the_precision_alone(A):
 
 
 def test_copies_and_casts_are_the_same_operator(A):
-    x, y = random_problem(A)
+    x, _ = random_problem(A)
     assert torch.equal(copy.deepcopy(A).float().double()(x), A(x))
     assert not A.state_dict()
     assert A.to("meta").device.type == "meta"

@@ -1,0 +1,54 @@
+PYTHON ?= python3
+RECIPE ?= quick
+BIN := .venv/bin
+# Each run gets a folder of its own, so that none is overwritten.
+STAMP := $(shell date +%Y-%m-%d_%H-%M-%S)
+
+.PHONY: install demo test lint test-slurm test-gpu benchmark reproduce
+
+install: .venv/.installed
+
+.venv/.installed: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/.installed-dev: .venv/.installed
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+demo: .venv/.installed
+	$(BIN)/ppm train operator=$$($(BIN)/python -c \
+		"from ppm.operators import astra_available; print('xct' if astra_available() else 'deblur')")
+
+test: .venv/.installed-dev
+	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test-slurm: .venv/.installed-dev
+	tests/slurm/run.sh "$(CURDIR)/$(BIN)/python"
+
+test-gpu: .venv/.installed-dev
+	$(BIN)/pytest -q -m gpu tests/gpu
+
+benchmark: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.data_step $(ARGS)
+
+# The paths reach the shell as variables, so that no character in them is read as syntax.
+export DIV2K LODOPAB
+REPRODUCE ?= outputs/reproduce-$(RECIPE)-$(STAMP)
+
+reproduce: .venv/.installed
+	@test -e "$$DIV2K" -a -e "$$LODOPAB" || { \
+		echo "Usage: make reproduce DIV2K=DIV2K_valid_HR.zip LODOPAB=ground_truth_test.zip [RECIPE=paper]"; \
+		echo "Both must exist, as the zip or its unpacked folder. docs/evaluation.md says where to get them."; \
+		exit 1; }
+	$(BIN)/ppm train operator=xct recipe=$(RECIPE) eval=lodopab eval.root="$$LODOPAB" output=$(REPRODUCE)/xct
+	$(BIN)/ppm train operator=deblur recipe=$(RECIPE) eval=div2k eval.root="$$DIV2K" output=$(REPRODUCE)/deblur
+	$(BIN)/ppm train operator=sr recipe=$(RECIPE) eval=div2k eval.root="$$DIV2K" output=$(REPRODUCE)/sr
+	$(BIN)/ppm report $(REPRODUCE) published=true
