@@ -1,5 +1,6 @@
 """Three ways to apply ASTRA's projector to single-channel images, and the choice between them."""
 
+import math
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -22,6 +23,8 @@ BACKENDS = ("auto", "sparse", "symmetric", "matrix_free", "astra_cuda")
 _MOST_ENTRIES = 100_000_000
 # Below this saving, the copies of the image cost more time than the shared rows save.
 _WORTHWHILE_SAVING = 3
+# A smaller matrix stays in the processor's cache as it is.
+_WORTHWHILE_ENTRIES = 500_000
 
 
 def make_projector(geometry: Geometry, backend: str) -> tuple[str, LinearOperator]:
@@ -30,7 +33,7 @@ def make_projector(geometry: Geometry, backend: str) -> tuple[str, LinearOperato
         raise ValueError(f"backend must be one of {', '.join(BACKENDS)}, but it is {backend!r}.")
     if backend in ("auto", "symmetric"):
         shared, fits = share_rays(geometry), geometry.entries() <= _MOST_ENTRIES
-        sharing_helps = shared.saving >= _WORTHWHILE_SAVING or not fits
+        sharing_helps = not fits or (shared.saving >= _WORTHWHILE_SAVING and geometry.entries() >= _WORTHWHILE_ENTRIES)
         if backend == "symmetric" or (sharing_helps and shared.stored.entries() <= _MOST_ENTRIES):
             return "symmetric", _verified_symmetric_projector(geometry, shared)
         backend = "sparse" if fits else "matrix_free"
@@ -61,34 +64,61 @@ class SparseProjector(LinearOperator):
 
 
 class SymmetricProjector(SparseProjector):
-    """One stored row for each group of symmetric rays, applied to all mirrored copies of the image at once."""
+    """One stored row for each group of symmetric rays, applied to all mirrored copies of the image at once.
+
+    Pixels are taken orbit by orbit. A mirroring then only shuffles the few values of each orbit, in one way for all.
+    """
 
     def __init__(self, geometry: Geometry, shared: SharedRays) -> None:
-        super().__init__(geometry, shared.stored.matrix())
-        self.rows, self.pixels = self.matrices["A"].shape
-        self.copies = shared.pixel_orders.shape[1]
-        unmirror = np.argsort(shared.pixel_orders, axis=0) * self.copies + np.arange(self.copies)
-        self.indices = {"mirror": shared.pixel_orders.ravel(), "unmirror": unmirror.T.ravel(), "slots": shared.slots}
+        matrix, members = shared.stored.matrix(), shared.orbits.ravel()
+        column_of_pixel = np.unique(members, return_index=True)[1].astype(matrix.indices.dtype)
+        by_orbit = (matrix.data, column_of_pixel[matrix.indices], matrix.indptr)
+        super().__init__(geometry, scipy.sparse.csr_array(by_orbit, (matrix.shape[0], len(members))).sorted_indices())
+        self.order, self.copies = shared.shuffles.shape
+        self.indices = {"members": shared.orbits.T.ravel(), "shuffles": shared.shuffles.ravel(), "slots": shared.slots}
 
     def _index(self, name: str, like: Tensor) -> Tensor:
         return self.constant(name, like, lambda: torch.from_numpy(self.indices[name]).to(like.device))
 
     def _forward(self, x: Images) -> Measurements:
-        mirrored = _columns(x).index_select(0, self._index("mirror", x))
-        sums = self._product("A", mirrored.view(self.pixels, -1)).view(-1, *mirrored.shape[1:])
-        return sums.index_select(0, self._index("slots", x)).t().reshape(-1, *self.output_shape)
+        by_orbit = x.flatten(1).gather(1, self._index("members", x).expand(len(x), -1)).T
+        mirrored = self._mirror(by_orbit.reshape(self.order, -1, len(x)))
+        sums = self._product("A", mirrored.view(-1, self.copies * len(x))).view(-1, len(x)).T
+        return sums.gather(1, self._index("slots", x).expand(len(x), -1)).view(-1, *self.output_shape)
 
     def _adjoint(self, y: Measurements) -> Images:
-        rays = _columns(y)
-        sums = rays.new_zeros(self.rows * self.copies, *rays.shape[1:]).index_add_(0, self._index("slots", y), rays)
-        mirrored = self._product("At", sums.view(self.rows, -1)).view(-1, *rays.shape[1:])
-        aligned = mirrored.index_select(0, self._index("unmirror", y)).view(self.copies, self.pixels, -1)
-        return aligned.sum(0).T.reshape(-1, *self.input_shape)
+        sums = _scatter(y.flatten(1), self._index("slots", y), self.matrices["A"].shape[0] * self.copies)
+        mirrored = self._product("At", sums.T.reshape(-1, self.copies * len(y)))
+        by_orbit = self._unmirror(mirrored.view(-1, self.order * self.copies, len(y))).view(-1, len(y)).T
+        return _scatter(by_orbit, self._index("members", y), math.prod(self.input_shape)).view(-1, *self.input_shape)
+
+    def _mirror(self, values: Tensor) -> Tensor:
+        """(member, orbit, image) → (orbit, member and copy, image)."""
+        if _shuffles_by_product(values):
+            return torch.mm(values.squeeze(2).t(), self._shuffle_matrix(values))
+        return values.transpose(0, 1).contiguous().index_select(1, self._index("shuffles", values))
+
+    def _unmirror(self, values: Tensor) -> Tensor:
+        """The transpose of ``_mirror``."""
+        if _shuffles_by_product(values):
+            return torch.mm(self._shuffle_matrix(values), values.squeeze(2).t())
+        sums = values.new_zeros(self.order, len(values), values.shape[2])
+        return sums.index_add_(0, self._index("shuffles", values), values.transpose(0, 1))
+
+    def _shuffle_matrix(self, like: Tensor) -> Tensor:
+        return self.constant(
+            "shuffle matrix", like, lambda: torch.eye(self.order, dtype=like.dtype)[:, self.indices["shuffles"]]
+        )
 
 
-def _columns(batch: Tensor) -> Tensor:
-    """A column for each item. A single item becomes a vector, for which indexing has a much faster kernel."""
-    return batch.flatten(1).T.contiguous().squeeze(1)
+def _shuffles_by_product(values: Tensor) -> bool:
+    """For one image, a product with zeros and ones is several times faster than indexing, and as exact unless TF32 or
+    bf16 may stand in for float32."""
+    return values.shape[2] == 1 and values.is_cpu and torch.backends.mkldnn.matmul.fp32_precision in ("none", "ieee")
+
+
+def _scatter(rows: Tensor, indices: Tensor, length: int) -> Tensor:
+    return rows.new_zeros(len(rows), length).scatter_add_(1, indices.expand(len(rows), -1), rows)
 
 
 def _verified_symmetric_projector(geometry: Geometry, shared: SharedRays) -> SymmetricProjector:

@@ -22,8 +22,10 @@ class SharedRays:
 
     stored: Geometry
     slots: NDArray[np.int64]
-    pixel_orders: NDArray[np.int64]
-    """(pixel, copy): the pixel of the image that each pixel of each copy shows."""
+    orbits: NDArray[np.int64]
+    """(orbit, member): the pixels that the symmetries carry onto each other. One on a mirror axis appears twice."""
+    shuffles: NDArray[np.int64]
+    """(member, copy): the member of its orbit that each pixel shows in each copy."""
 
     @property
     def saving(self) -> float:
@@ -47,8 +49,12 @@ def share_rays(geometry: Geometry, alone: NDArray[np.bool_] | None = None) -> Sh
     _, first, row = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     stored = np.einsum("rij,rvj->rvi", symmetries[chosen[first]], rays.vectors[first])
     used, copy = np.unique(chosen, return_inverse=True)
-    orders = np.stack([_pixel_order(G, geometry.height, geometry.width) for G in symmetries[used]], axis=1)
-    return SharedRays(rays.with_views(stored), row.ravel() * len(used) + copy, orders)
+    orders = np.stack([_pixel_order(G, geometry.height, geometry.width) for G in symmetries], axis=1)
+    orbits = orders[orders.min(axis=1) == np.arange(len(orders))]
+    # Member H of an orbit is the pixel Hᵀp, and in copy G it shows GᵀHᵀp, which is member HG.
+    products = symmetries[:, None] @ symmetries[used]
+    shuffles = np.einsum("hgij,kij->hgk", products, symmetries).argmax(axis=2)
+    return SharedRays(rays.with_views(stored), row.ravel() * len(used) + copy, orbits, shuffles)
 
 
 def _clusters(values: NDArray[np.float64]) -> NDArray[np.int64]:

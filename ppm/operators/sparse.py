@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 # From this many columns on, the CPU's embedding kernel beats its sparse one.
-_WIDE = 16
+_WIDE = 24
 
 
 def to_torch_csr(matrix: scipy.sparse.csr_array, like: Tensor) -> Tensor:
@@ -40,4 +40,6 @@ def multiply(matrix: Tensor, columns: Tensor) -> Tensor:
             per_sample_weights=matrix.values(),
             include_last_offset=True,
         )
-    return matrix @ columns.contiguous()
+    # The @ operator would fill a result with zeros, and then copy it.
+    result = columns.new_empty(matrix.shape[0], columns.shape[1])
+    return torch.addmm(result, matrix, columns.detach().contiguous(), beta=0, out=result)

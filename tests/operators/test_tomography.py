@@ -53,7 +53,7 @@ def test_the_published_scan_has_183_detectors_unit_norm_and_an_eighth_of_the_row
     A, x = ParallelBeam((1, 128, 128), 60), torch.rand(1, 1, 128, 128)
     geometry = astra.create_proj_geom("parallel", 1.0, 183, np.arange(60) * np.pi / 60)
     assert (A.output_shape, A.backend) == ((1, 60, 183), "symmetric")
-    assert A.projector.rows < 60 * 183 / 7
+    assert A.projector.matrices["A"].shape[0] < 60 * 183 / 7
     assert nrmse(A(x), A.scale * astra_projection("linear", geometry, x)) < 2e-5
     for _ in range(30):
         x = A.normal(x / x.norm())
