@@ -29,6 +29,12 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     return torch.nan_to_num(numerator / denominator, nan=0.0, posinf=0.0, neginf=0.0)
 
 
+def unit_norm(a: Images) -> tuple[Images, Tensor]:
+    """a / ‖a‖, at which float32 neither overflows nor underflows, and ‖a‖ shaped to multiply it back."""
+    size = spread(norm(a.double()).to(a.dtype), a)
+    return ratio(a, size), size
+
+
 def nrmse(estimate: Images, reference: Images) -> PerImage:
     """‖estimate − reference‖ / ‖reference‖, per image."""
     return _relative(norm(estimate - reference), norm(reference))

@@ -49,5 +49,5 @@ def require_batch(name: str, tensor: Tensor, shape: Sequence[int]) -> None:
 def require_finite(name: str, tensor: Tensor) -> None:
     """Refuse NaN and infinity. On a GPU this waits for the device."""
     # A sum is several times cheaper than isfinite, and only overflow gives it a false alarm.
-    if not math.isfinite(tensor.detach().sum()) and (count := int((~torch.isfinite(tensor)).sum())):
+    if not math.isfinite(tensor.sum().item()) and (count := int((~torch.isfinite(tensor)).sum())):
         raise ValueError(f"{name} holds {count} NaN or infinite values. Replace them first, as torch.nan_to_num does.")

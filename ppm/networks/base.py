@@ -1,7 +1,10 @@
 """The base class of all networks."""
 
-from typing import Any, Literal
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Literal, Self
 
+import torch
 from torch import Tensor, nn
 
 from ppm.batched import Images, Measurements
@@ -35,7 +38,15 @@ class Network(nn.Module):
 
     def solve(self, b: Tensor) -> Tensor:
         """``forward`` in the precision of the weights, with the result in that of ``b``."""
-        return self(b.to(next(self.parameters()).dtype)).to(b.dtype)
+        return self(b) if b.dtype == self.dtype else self(b.to(self.dtype)).to(b.dtype)
+
+    @cached_property
+    def dtype(self) -> torch.dtype:
+        return next(self.parameters()).dtype
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        vars(self).pop("dtype", None)
+        return super()._apply(fn, recurse)
 
     def settings(self) -> dict[str, Any]:
         """JSON values from which the constructor rebuilds the network, but for its weights."""

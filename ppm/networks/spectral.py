@@ -1,45 +1,60 @@
 """The spectral network: linear, as the true map is, and set up from A and Aᵀ alone."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor, nn
 
 from ppm.batched import Measurements, dot, norm, ratio
 from ppm.networks.base import Network, Side
-from ppm.networks.spectrum import inverse, mean_spectrum, point_spectrum, transform
+from ppm.networks.coarse import CoarseLayer, apply_coarse, mode_counts
+from ppm.networks.kept import Kept
+from ppm.networks.spectrum import estimates, inverse
 from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise
 
 
 class Spectral(Network):
-    """b ↦ w ⊙ ifft(m ⊙ fft(pad(w ⊙ b))), with a learned weight w and a positive multiplier m.
+    """b ↦ w ⊙ ifft(m ⊙ fft(pad(w ⊙ b))) + coarse(b), with a learned weight w and a positive multiplier m.
 
     The transform runs over all axes but the channels. Where a few channels are coupled, as the real and imaginary parts
-    of MRI are, m is a matrix at each frequency.
+    of MRI are, m is a matrix at each frequency. The last term is a `CoarseLayer`, which an exact network goes without.
     """
 
     name = "spectral"
     start: Tensor
 
     def __init__(
-        self, lam: float, side: Side, shape: Sequence[int], grid: Sequence[int], channels: int, mixing: bool
+        self,
+        lam: float,
+        side: Side,
+        shape: Sequence[int],
+        grid: Sequence[int],
+        channels: int,
+        mixing: bool,
+        modes: Sequence[int] = (),
     ) -> None:
         super().__init__(lam)
         self.side, self.shape, self.grid, self.channels, self.mixing = side, tuple(shape), tuple(grid), channels, mixing
-        frequencies = (*grid[:-1], grid[-1] // 2 + 1)
+        # The halved axis comes first, as `forward` leaves it.
+        frequencies = (grid[-1] // 2 + 1, *grid[:-1])
         self.weight = nn.Parameter(torch.ones(channels, *shape[1:]))
         # m = start · exp(log_gain), so that Adam's steps are relative, whatever the size of m.
         self.log_gain = nn.Parameter(torch.zeros(1 if mixing else channels, *frequencies))
         start_shape = (channels, channels, *frequencies, 2) if mixing else (channels, *frequencies)
         self.register_buffer("start", torch.ones(start_shape))
+        self.coarse = CoarseLayer(shape[1:], modes) if modes else None
+        self._kept = Kept()
 
     @classmethod
-    def for_operator(cls, A: LinearOperator, lam: float) -> Network:
-        """Start m at 1 / (spectrum + λ), on the side and with the estimate of the spectrum that do best on noise."""
+    def for_operator(cls, A: LinearOperator, lam: float, coarse: bool = True) -> Network:
+        """Start m at 1 / (spectrum + λ), on the side and with the estimate of the spectrum that do best on noise.
+
+        Args:
+            coarse: add the dense layer. Without it, and untrained, this is a circulant preconditioner.
+        """
         eps, w = seeded_noise(A.input_shape, 8, A.device), seeded_noise(A.output_shape, 9, A.device)
         r = (A(eps) + lam**0.5 * w) / A.norm()
         best, best_gain = None, -math.inf
@@ -51,6 +66,8 @@ class Spectral(Network):
             if best is None or gain > best_gain:
                 best, best_gain = candidate, gain
         assert best is not None
+        if coarse:
+            best._add_coarse_layer()
         return best
 
     @classmethod
@@ -67,30 +84,63 @@ class Spectral(Network):
             def on_grid(b: Tensor, gram: Any = gram, full_shape: tuple[int, ...] = full_shape) -> Tensor:
                 return gram(b.reshape(-1, *full_shape)).reshape(b.shape)
 
-            tight = shape[1:]
-            padded = tuple(next_fast_len(n + min(n // 4, 64), real=True) for n in tight)
-            grids = [tight] if A.periodic else [tight, padded]
-            estimates = list(zip(grids, point_spectrum(on_grid, shape, grids, A.device), strict=True))
-            if (probes := min(64, 2**21 // math.prod(shape))) >= 8 and not A.periodic:
-                estimates.append((padded, mean_spectrum(on_grid, shape, padded, A.device, probes)))
-            for grid, spectrum in estimates:
-                m = inverse(spectrum, lam)
+            for grid, spectrum in estimates(on_grid, shape, A.periodic, A.device):
+                m = inverse(spectrum, lam).movedim(-1, -len(grid))
                 network = cls(lam, side, shape, grid, len(m), m.is_complex()).to(A.device)
                 network.start.copy_(torch.view_as_real(m) if m.is_complex() else m)
                 yield network
 
+    def _add_coarse_layer(self) -> None:
+        sides = self.shape[1:]
+        self.coarse = CoarseLayer(sides, mode_counts(sides)).to(self.start.device)
+        multiplier = self.start[0, 0, ..., 0] if self.mixing else self.start.mean(0)
+        self.coarse.scale_like(multiplier.movedim(0, -1), sides, self.grid)
+
     def forward(self, b: Tensor) -> Tensor:
-        with torch.autocast(b.device.type, enabled=False):
-            spectrum = transform(self.weight * b.reshape(-1, *self.shape), self.grid)
-            if self.mixing:
-                spectrum = (torch.view_as_complex(self.start) * spectrum[:, None]).sum(2) * self.log_gain.exp()
-            else:
-                spectrum = spectrum * (self.start * self.log_gain.exp())
-            filtered = torch.fft.irfftn(spectrum, s=self.grid)
-            return (self.weight * filtered[(..., *map(slice, self.shape[1:]))]).reshape(b.shape)
+        if torch.is_autocast_enabled("cpu" if b.is_cpu else "cuda"):
+            with torch.autocast(b.device.type, enabled=False):
+                return self._linear(b)
+        return self._linear(b)
+
+    def _linear(self, b: Tensor) -> Tensor:
+        if b.shape[1:] != self.shape:
+            return self._linear(b.reshape(-1, *self.shape)).reshape(b.shape)
+        w, m, *coarse = self._kept.values() or self._factors()
+        filtered = self._filtered(w * b, m)
+        return apply_coarse(b, *coarse).addcmul_(w, filtered) if coarse else w * filtered
+
+    def _filtered(self, x: Tensor, m: Tensor) -> Tensor:
+        """ifft(m ⊙ fft(pad(x))), cropped. Going axis by axis spares the rows that are padding, or will be cropped."""
+        spectrum = torch.fft.rfft(x, self.grid[-1])
+        for axis in range(len(self.grid) - 1):
+            spectrum = torch.fft.fft(spectrum.transpose(axis + 2, -1), self.grid[axis])
+        spectrum = (m * spectrum[:, None]).sum(2) if self.mixing else spectrum.mul_(m)
+        for axis in reversed(range(len(self.grid) - 1)):
+            spectrum = torch.fft.ifft(spectrum, norm="forward").narrow(-1, 0, self.shape[axis + 1])
+            spectrum = spectrum.transpose(axis + 2, -1)
+        return torch.fft.irfft(spectrum, self.grid[-1], norm="forward").narrow(-1, 0, self.shape[-1])
+
+    def _factors(self) -> tuple[Tensor, ...]:
+        """w, m with the inverse transform's scale, and those of the coarse layer."""
+
+        def make() -> tuple[Tensor, ...]:
+            start = torch.view_as_complex(self.start) if self.mixing else self.start
+            m = start * (self.log_gain.exp() / math.prod(self.grid))
+            return (self.weight, m.to(m.dtype.to_complex()), *(self.coarse.factors() if self.coarse else ()))
+
+        return self._kept.make(make, sources=[*self.parameters(), self.start])
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._kept = Kept()
+        return super()._apply(fn, recurse)
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        self._kept = Kept()
+        super()._load_from_state_dict(*arguments)
 
     def settings(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("lam", "side", "shape", "grid", "channels", "mixing")}
+        plain = {name: getattr(self, name) for name in ("lam", "side", "shape", "grid", "channels", "mixing")}
+        return {**plain, "modes": () if self.coarse is None else self.coarse.modes}
 
 
 def _quality(network: Network, A: LinearOperator, r: Measurements) -> tuple[float, float]:

@@ -4,9 +4,12 @@ A spectrum is real, (channel or 1, *frequencies), where channels do not mix, and
 (channel, channel, *frequencies).
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 from ppm.operators.base import seeded_noise
@@ -17,32 +20,57 @@ Gram = Callable[[Tensor], Tensor]
 _MOST_MIXED_CHANNELS = 4
 
 
+def estimates(
+    gram: Gram, shape: Sequence[int], periodic: bool, device: torch.device
+) -> Iterator[tuple[tuple[int, ...], Tensor]]:
+    """Each grid and spectrum that is worth trying, one at a time because a photograph's are large."""
+    response = point_response(gram, shape, device)
+    yield tuple(shape[1:]), response.spectrum(shape[1:])
+    if not periodic:
+        grid = response.padded_grid()
+        yield grid, response.spectrum(grid)
+        if (probes := min(64, 2**21 // math.prod(shape))) >= 8:
+            yield grid, mean_spectrum(gram, shape, grid, device, probes)
+
+
 def transform(x: Tensor, grid: Sequence[int]) -> Tensor:
     """The real FFT over the last axes, padded with zeros to ``grid``."""
     return torch.fft.rfftn(x, s=tuple(grid))
 
 
-def point_spectrum(
-    gram: Gram, shape: Sequence[int], grids: Sequence[Sequence[int]], device: torch.device
-) -> list[Tensor]:
-    """For each grid, the transform of the response to one central point: exact for a circular convolution."""
+class PointResponse(NamedTuple):
+    """The response to an impulse at ``point``: for each channel, or for each pair of channels where they mix."""
+
+    values: Tensor
+    point: list[int]
+
+    def spectrum(self, grid: Sequence[int]) -> Tensor:
+        """Exact for a circular convolution on ``grid``."""
+        sides, axes = self.values.shape[-len(grid) :], list(range(-len(grid), 0))
+        padding = [gap for side, size in zip(sides[::-1], grid[::-1], strict=True) for gap in (0, size - side)]
+        values = transform(torch.nn.functional.pad(self.values, padding).roll([-i for i in self.point], axes), grid)
+        return values if self.values.ndim > len(grid) + 1 else values.real
+
+    def padded_grid(self) -> tuple[int, ...]:
+        """Twice the size along an axis that the response spans, as a ray does, so that nothing wraps around."""
+        grid, sizes = [], self.values.abs()
+        for axis, centre in enumerate(self.point, start=sizes.ndim - len(self.point)):
+            side = sizes.shape[axis]
+            far = (torch.arange(side, device=sizes.device) - centre).abs() > side / 4
+            spans = sizes.movedim(axis, 0)[far].sum() > 0.1 * sizes.sum()
+            grid.append(next_fast_len(side + (side if spans else min(side // 4, 64)), real=True))
+        return tuple(grid)
+
+
+def point_response(gram: Gram, shape: Sequence[int], device: torch.device) -> PointResponse:
     point = _lively_point(gram, shape, device)
     impulse = torch.zeros(1, *shape, dtype=torch.float64, device=device)
     impulse[(0, slice(None), *point)] = 1
     if _channels_mix(gram, shape, device):
         selectors = torch.eye(shape[0], device=device).view(shape[0], shape[0], *[1] * len(point))
-        response = gram(impulse * selectors).transpose(0, 1)
-    else:
-        response = gram(impulse)[0]
-        response = response[:1] if torch.equal(response, response[:1].expand_as(response)) else response
-
-    def spectrum(grid: Sequence[int]) -> Tensor:
-        padding = [gap for side, size in zip(shape[:0:-1], grid[::-1], strict=True) for gap in (0, size - side)]
-        centred = torch.nn.functional.pad(response, padding).roll([-i for i in point], list(range(-len(grid), 0)))
-        values = transform(centred, grid)
-        return values if response.ndim > len(shape) else values.real
-
-    return [spectrum(grid) for grid in grids]
+        return PointResponse(gram(impulse * selectors).transpose(0, 1), point)
+    response = gram(impulse)[0]
+    return PointResponse(response[:1] if torch.equal(response, response[:1].expand_as(response)) else response, point)
 
 
 def mean_spectrum(gram: Gram, shape: Sequence[int], grid: Sequence[int], device: torch.device, probes: int) -> Tensor:

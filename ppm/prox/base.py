@@ -9,11 +9,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ppm.batched import Images, Measurements
+from ppm.batched import Images, Measurements, unit_norm
 from ppm.checks import positive_number, require_batch, require_finite, whole_number
 from ppm.operators import LinearOperator
 from ppm.prox.agents import WarmAgent
 from ppm.prox.certificate import certify
+from ppm.prox.krylov import Descent
 from ppm.prox.solver import Method, Solution, enough_steps, iterate
 
 
@@ -52,6 +53,17 @@ class ProximalMap(nn.Module):
         if tol is None:
             return self._solve(v, y, max_iter)
         return self._refine(v, y, positive_number("tol", tol), max_iter)
+
+    @torch.no_grad()
+    def descend(self, v: Images, y: Measurements, steps: int) -> Images:
+        """About F(v; y), by a fixed number of steps and with no certificate: for ``steps`` + ½ pairs of A and Aᵀ."""
+        v, y = self._checked(v, y)
+        A, method = self.operator, self._method()
+        b, size = unit_norm(method.right_hand_side(A, y - A(v)))
+        descent = Descent(A, self.lam, method.side, b, method.memory)
+        for _ in range(whole_number("steps", steps)):
+            descent.step(method.precondition)
+        return torch.addcmul(v, descent.h, size)
 
     def agent(self, y: Measurements, steps: int | None = None, tol: float | None = None) -> Callable[[Images], Images]:
         """v ↦ F(v; y), for MACE.
@@ -111,14 +123,17 @@ class ProximalMap(nn.Module):
         return replace(solution, value=_ImplicitGradient.apply(self, solution.value, v, y))
 
     def _checked(self, v: Images, y: Measurements) -> tuple[Images, Measurements]:
-        require_batch("v", v, self.operator.input_shape)
-        require_batch("y", y, self.operator.output_shape)
-        if len(v) != len(y):
+        A = self.operator
+        require_batch("v", v, A.input_shape)
+        require_batch("y", y, A.output_shape)
+        if v.shape[0] != y.shape[0]:
             raise ValueError(f"v holds {len(v)} images but y holds {len(y)}. Give one measurement for each image.")
         if v.device != y.device:
             raise ValueError(f"v is on {v.device} but y is on {y.device}. Move them to one device.")
         require_finite("v", v)
         require_finite("y", y)
+        if v.dtype == y.dtype == torch.float32:
+            return v, y
         dtype = torch.float64 if torch.float64 in (v.dtype, y.dtype) else torch.float32
         return v.to(dtype), y.to(dtype)
 

@@ -26,20 +26,21 @@ class DeepPPM(ProximalMap):
         super().__init__(A, sigma=sigma, gamma=gamma)
         self.network = copy.deepcopy(network).eval().requires_grad_(False).to(A.device)
         self.network.zero_grad()
+        self._trained_lam = network.lam
 
     def forward(self, v: Images, y: Measurements) -> Images:
         """One network call. At a σ/γ other than the trained one that would be wrong, so it refines to 1 % instead."""
         if not self._at_trained_ratio():
             return super().forward(v, y)
-        v, y = self._checked(v, y)
-        return v + self.network.correction(self.operator, y - self.operator(v))
+        A, (v, y) = self.operator, self._checked(v, y)
+        return v + self.network.correction(A, y - A(v))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file that `ppm.load` opens."""
         write_model(path, self.operator, self.network, self.sigma, self.gamma)
 
     def _at_trained_ratio(self) -> bool:
-        return math.isclose(self.lam, self.network.lam, rel_tol=1e-6)
+        return math.isclose(self.lam, self._trained_lam, rel_tol=1e-6)
 
     def _method(self) -> Method:
         return Method(self.network.side, memory=4, precondition=self.network.solve)

@@ -32,7 +32,7 @@ def fit(
         A: Any linear operator. It is tested for linearity and for its transpose first.
         sigma: The standard deviation of the noise in y.
         gamma: How far F may move from v.
-        model: ``spectral``, ``drunet_small`` or ``drunet``.
+        model: ``spectral``, ``drunet_small``, ``drunet``, or ``dense``, which factorises a small problem instead.
         seed: Fixes the first weights and the noise. torch's global generator is neither used nor changed.
         steps: Optimiser steps. With 0 the network is only set up from A and Aᵀ.
         loss: ``published`` or ``energy``.

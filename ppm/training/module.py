@@ -84,7 +84,7 @@ class PPMModule(LightningModule):
         floor = min(recipe.final_learning_rate, recipe.learning_rate)
         self.schedule = CosineLRScheduler(
             self.adam,
-            t_initial=max(1, recipe.schedule_steps - recipe.warmup_steps),
+            t_initial=max(2, recipe.schedule_steps - recipe.warmup_steps),
             lr_min=floor,
             warmup_t=recipe.warmup_steps,
             warmup_lr_init=floor,

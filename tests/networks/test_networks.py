@@ -1,8 +1,14 @@
+import copy
+import math
+
+import numpy as np
 import pytest
+import scipy.fft
 import torch
 
 from ppm.batched import dot, residual_nrmse
 from ppm.networks import DRUNet, build_network
+from ppm.networks.spectrum import point_response
 from ppm.operators import Blur, FunctionOperator, ParallelBeam, gaussian_kernel
 from ppm.training.losses import LOSSES, noise_residual
 from tests.problems import NOISE, SMALL_OPERATORS, dense_prox, random_problem
@@ -116,3 +122,47 @@ def test_the_published_loss_is_its_equation():
     torch.testing.assert_close(A.adjoint(noise_residual(A, eps, w, **NOISE)), z)
     expected = torch.nn.functional.mse_loss(network(z), 0.05 * eps)
     torch.testing.assert_close(LOSSES["published"](network, A, eps, w, **NOISE), expected)
+
+
+@pytest.mark.parametrize("shape", [(2, 20), (1, 9, 12), (2, 5, 8, 7)])
+def test_spectral_is_its_equation(shape):
+    ramp, axes = torch.linspace(1, 2, shape[-1]), tuple(range(2, len(shape) + 1))
+    network = build_network("spectral", FunctionOperator(lambda x: (ramp * x).cumsum(-1) / 9, shape=shape), **NOISE)
+    generator = torch.Generator().manual_seed(0)
+    for weight in network.requires_grad_(False).parameters():
+        weight.add_(torch.randn(weight.shape, generator=generator) / 4)
+    b = torch.randn(3, *shape, generator=generator)
+
+    w, m = network.weight.numpy(), (network.start * network.log_gain.exp()).movedim(1, -1).numpy()
+    filtered = scipy.fft.irfftn(m * scipy.fft.rfftn(w * b.numpy(), network.grid), network.grid)
+    low, inside = ((..., *map(slice, sides)) for sides in (network.coarse.modes, shape[1:]))
+    modes, coarse = scipy.fft.dctn(b.numpy(), axes=axes, norm="ortho")[low], np.zeros(b.shape)
+    C, D = network.coarse.coupling.numpy(), network.coarse.scale.numpy()
+    coarse[low] = ((modes.reshape(-1, len(D)) * D) @ (C + C.T) * D).reshape(modes.shape)
+    expected = w * filtered[inside] + scipy.fft.idctn(coarse, axes=axes, norm="ortho")
+    np.testing.assert_allclose(network(b), expected, atol=1e-4 * np.abs(expected).max())
+
+
+def test_a_frozen_spectral_network_follows_every_change_to_its_weights():
+    A = SMALL_OPERATORS["blur, valid"]()
+    network = build_network("spectral", A, **NOISE).requires_grad_(False)
+    b = torch.randn(1, *(A.input_shape if network.side == "image" else A.output_shape))
+    with torch.inference_mode():
+        first = network(b)
+    network(b.clone().requires_grad_()).sum().backward()
+
+    original, twin = copy.deepcopy(network.state_dict()), copy.deepcopy(network)
+    for changed in (network, twin):
+        changed.log_gain.add_(math.log(2))
+        torch.testing.assert_close(changed(b), 2 * first, atol=1e-3, rtol=1e-4)
+    network.load_state_dict(original, assign=True)
+    torch.testing.assert_close(network(b), first)
+    torch.testing.assert_close(network.double().solve(b), first, atol=1e-3, rtol=1e-4)
+    network.requires_grad_(True).solve(b).square().sum().backward()
+    assert network.log_gain.grad.any()
+
+
+def test_only_a_response_that_spans_the_image_gets_twice_its_size():
+    pytest.importorskip("astra")
+    for A, grid in ((ParallelBeam((1, 64, 64), 30), 128), (Blur(gaussian_kernel(7, 1.0), (1, 64, 64), "valid"), 80)):
+        assert point_response(A.normal, A.input_shape, A.device).padded_grid() == (grid, grid)

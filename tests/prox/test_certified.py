@@ -2,6 +2,7 @@ import functools
 
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -11,7 +12,7 @@ from ppm.networks import build_network
 from ppm.operators import FunctionOperator, MatrixOperator
 from ppm.prox import Analytic, ConjugateGradient, DeepPPM, GradientDescent
 from ppm.prox.certificate import certify
-from tests.problems import NOISE, SMALL_OPERATORS, dense_prox, random_problem
+from tests.problems import NOISE, SMALL_OPERATORS, dense_matrix, dense_prox, random_problem
 
 small = functools.cache(lambda name: SMALL_OPERATORS[name]())
 operators = st.sampled_from(list(SMALL_OPERATORS)).map(small)
@@ -141,3 +142,12 @@ def test_gradients_match_finite_differences(make):
     A = small("sr, odd")
     v, y = random_problem(A, batch=1)
     assert torch.autograd.gradcheck(make(A), (v.requires_grad_(), y.requires_grad_()), atol=1e-4, fast_mode=True)
+
+
+@pytest.mark.parametrize("steps", [1, 4])
+def test_descend_takes_the_steps_of_scipys_cg(A, steps):
+    (v, y), M = random_problem(A, batch=1), dense_matrix(A)
+    z = M.T @ (y.flatten().numpy() - M @ v.flatten().numpy())
+    h, _ = scipy.sparse.linalg.cg(M.T @ M + 0.04 * np.eye(len(z)), z, rtol=0, maxiter=steps)
+    x = ConjugateGradient(A, **NOISE).descend(v, y, steps)
+    np.testing.assert_allclose((x - v).flatten(), h, atol=1e-9)
