@@ -43,7 +43,7 @@ def main() -> None:
     print(f"One network call is {residual_nrmse(F(grey, y), certified.value, grey).item():.1%} from the exact map.")
     print(f"{certified.iterations.item()} steps certify it to {certified.error_bound.item():.2%}.")
 
-    x = mace([F.agent(y, steps=1), TotalVariation(sigma=0.03)], grey, iterations=40)
+    x = mace([F.agent(y, steps=1), TotalVariation(sigma=0.1)], grey, iterations=60)
     print(f"NRMSE: {nrmse(start, truth).item():.1%} for Aᵀy, {nrmse(x, truth).item():.1%} after MACE.")
 
     figure = Figure(figsize=(9, 3.3), layout="constrained")

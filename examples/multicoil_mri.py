@@ -35,12 +35,13 @@ def pixel_positions(size: int) -> Tensor:
 
 
 def mri_operator(size: int = 128, coils: int = 6, acceleration: int = 4) -> FunctionOperator:
-    """y = M F S x: coil sensitivities, the Fourier transform, and some of the lines of k-space."""
-    places = 1.3 * torch.exp(2j * math.pi * torch.arange(coils) / coils).view(-1, 1, 1)
-    sensitivities = 1 / (pixel_positions(size) - places * math.sqrt(2))
+    """y = M F S x: coil sensitivities, the Fourier transform, and the central and some random lines of k-space."""
+    places = 1.8 * torch.exp(2j * math.pi * torch.arange(coils) / coils).view(-1, 1, 1)
+    sensitivities = 1 / (pixel_positions(size) - places)
     sensitivities /= torch.linalg.vector_norm(sensitivities, dim=0)
     frequencies = torch.fft.fftfreq(size, 1 / size)
-    mask = (frequencies % acceleration == 0) | (frequencies.abs() <= size // 16)
+    chance = torch.rand(size, generator=torch.Generator().manual_seed(0))
+    mask = (chance < 1 / acceleration) | (frequencies.abs() <= size // 16)
 
     def forward(x: Tensor) -> Tensor:
         coil_images = sensitivities.to(x.device) * to_complex(x)[:, None]
@@ -72,7 +73,7 @@ def main() -> None:
     print(f"One network call is {residual_nrmse(F(start, y), certified.value, start).item():.1%} from the exact map.")
     print(f"{certified.iterations.item()} steps certify it to {certified.error_bound.item():.2%}.")
 
-    x = mace([F.agent(y, steps=1), TotalVariation(sigma=0.02)], start, iterations=40)
+    x = mace([F.agent(y, steps=1), TotalVariation(sigma=0.04)], start, iterations=60)
     print(f"NRMSE: {nrmse(start, truth).item():.1%} for Aᵀy, {nrmse(x, truth).item():.1%} after MACE.")
 
     figure = Figure(figsize=(9, 3.3), layout="constrained")

@@ -66,8 +66,8 @@ class Camera:
         if self.trained is not None and self.trained.output_shape == (channels, height, width):
             return self.trained
         margins = [taps - 1 if self.boundary == "valid" else 0 for taps in self.kernel.shape]
-        shape = (channels, self.factor * height + margins[0], self.factor * width + margins[1])
-        check_result_size(name, shape)
+        shape = (1, self.factor * height + margins[0], self.factor * width + margins[1])
+        check_result_size(name, (channels, *shape[1:]))
         if self.factor == 1:
             return Blur(self.kernel, shape, self.boundary)
         return SuperResolution(self.kernel, self.factor, shape, self.boundary)

@@ -22,6 +22,7 @@ class Problem:
 
     Attributes:
         kind: Which of the defaults apply: "deblur", "sr" or "ct".
+        A: For one colour channel, where it treats all alike. That takes a third of the set-up and of its memory.
         data: In the file's units.
         scale: y = scale × data is A x plus noise.
         least_noise: In the data's units: the error of the model and the file, which no estimate of white noise sees.

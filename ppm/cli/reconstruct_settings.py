@@ -62,7 +62,7 @@ class Settings:
         require_choice("data", values["data"], ("auto", "counts", "integrals"))
         require_choice("stack", values["stack"] or "projections", ("projections", "sinograms"))
         build_prior(values["prior"], 1.0)
-        parsed = {"rows": _rows(values["rows"]), "device": _device(values["device"])}
+        parsed: dict[str, Any] = {"rows": _rows(values["rows"]), "device": _device(values["device"])}
         return cls(**{key: values[key] for key in known} | parsed)
 
 

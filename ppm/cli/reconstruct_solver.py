@@ -15,8 +15,9 @@ from ppm.cli.reconstruct_maps import data_step
 from ppm.cli.reconstruct_problem import Problem, report
 from ppm.cli.reconstruct_settings import Settings
 from ppm.io.picture import Picture
+from ppm.operators import LinearOperator
 from ppm.prox import DeepPPM, ProximalMap
-from ppm.reconstruction import Agent, build_prior, mace
+from ppm.reconstruction import build_prior, mace
 from ppm.reconstruction.levels import contrast, estimate_noise
 
 
@@ -55,9 +56,10 @@ REFERENCE_TOL, REFERENCE_STEPS = 0.01, 60
 def solve(problem: Problem, settings: Settings, trained: DeepPPM | None) -> list[Picture]:
     A, data = problem.A.to(settings.device), problem.data
     defaults = DEFAULTS[problem.kind, settings.prior["name"]]
+    values = data.shape[1] * math.prod(A.input_shape[1:])
     sample = data[:: math.ceil(len(data) / 4)]
     # Everything below is in units of the image's contrast, so that the result does not depend on the data's.
-    unit = contrast(A.initial_guess(problem.scale * sample.to(A.device)))
+    unit = contrast(_initial_guess(A, problem.scale * sample.to(A.device)))
 
     estimate = estimate_noise(sample)
     noise = settings.sigma or max(estimate, problem.least_noise)
@@ -71,42 +73,46 @@ def solve(problem: Problem, settings: Settings, trained: DeepPPM | None) -> list
     prior = build_prior({**settings.prior, "sigma": smoothing}, smoothing)
     iterations = settings.iterations or defaults.iterations
     report("prior", f"{settings.prior['name']} at noise level {smoothing * unit:.3g}, {iterations} iterations of MACE")
-    if settings.prior["name"] == "bm3d" and len(data) * math.prod(A.input_shape) > SLOW_FOR_BM3D:
+    if settings.prior["name"] == "bm3d" and len(data) * values > SLOW_FOR_BM3D:
         report("", "BM3D takes many minutes at this size; prior=tv is much quicker")
     F = data_step(A, sigma, gamma, settings, trained)
 
     # A run's network may suit this operator badly, and a tolerance holds whatever the network.
     tol = settings.tol or (0.05 if trained is not None and settings.steps is None else None)
     steps = None if tol else settings.steps or defaults.steps
-    batches = data.split(max(1, BATCH_VALUES // math.prod(A.input_shape)))
+    batches = data.split(max(1, BATCH_VALUES // values))
     pictures: list[Picture] = []
     with _progress(len(batches) * iterations) as advance:
         for batch in batches:
             y = batch.to(A.device) * (problem.scale / unit)
-            agent = _LastCall(F.agent(y, steps=steps, tol=tol))
-            x = mace([agent, prior], A.initial_guess(y), iterations, rho=RHO, callback=lambda *_: advance())
+            agent = _DataAgent(F, y, steps, tol)
+            x = mace([agent, prior], _initial_guess(A, y), iterations, rho=RHO, callback=lambda *_: advance())
             pictures += [problem.to_picture(page, image) for page, image in enumerate(x.mul_(unit), len(pictures))]
-    v, answer = agent.take_first_image()
+    question, answer = agent.last_call
     del agent, x
     effort = f"solved to {100 * tol:g} %" if tol else f"{steps} refinement step{'s' * (steps != 1)}"
-    report("data step", f"{effort} in each iteration; {_accuracy(F, v, y[:1], answer)}")
+    report("data step", f"{effort} in each iteration; {_accuracy(F, question, y[:1, : A.output_shape[0]], answer)}")
     return pictures
 
 
-class _LastCall:
-    """An agent that remembers its last question and answer."""
+class _DataAgent:
+    """F's agent on each channel in turn. It keeps a part of its last call, to be checked afterwards."""
 
-    def __init__(self, agent: Agent) -> None:
-        self._agent = agent
-        self._last: tuple[Images, ...] = ()
+    last_call: tuple[Images, Images]
+
+    def __init__(self, F: ProximalMap, y: Measurements, steps: int | None, tol: float | None) -> None:
+        self._channels = F.operator.input_shape[0]
+        self._agents = [F.agent(part, steps=steps, tol=tol) for part in y.split(self._channels, dim=1)]
 
     def __call__(self, v: Images) -> Images:
-        self._last = ()
-        self._last = (v, self._agent(v))
-        return self._last[1]
+        parts = v.split(self._channels, dim=1)
+        answers = [agent(part) for agent, part in zip(self._agents, parts, strict=True)]
+        self.last_call = (parts[0][:1].clone(), answers[0][:1])
+        return torch.cat(answers, dim=1)
 
-    def take_first_image(self) -> list[Images]:
-        return [images[:1] for images in self._last]
+
+def _initial_guess(A: LinearOperator, y: Measurements) -> Images:
+    return torch.cat([A.initial_guess(part) for part in y.split(A.output_shape[0], dim=1)], dim=1)
 
 
 def _accuracy(F: ProximalMap, v: Images, y: Measurements, answer: Images) -> str:

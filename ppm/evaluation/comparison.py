@@ -70,14 +70,28 @@ def best_job(series: Sequence[Job]) -> Job | None:
 
 def _series(jobs: Sequence[Job]) -> dict[str, list[Job]]:
     """Group the jobs, under titles that name the operator and whatever tells its series apart."""
+    telling = {
+        operator: _telling_keys([job for job in jobs if job.operator == operator and job.results])
+        for operator in {job.operator for job in jobs}
+    }
     series = defaultdict(list)
     for job in jobs:
-        peers = [other for other in jobs if other.operator == job.operator]
-        differing = [
-            key for key, value in job.choices.items() if any(p.choices.get(key, value) != value for p in peers)
-        ]
-        series[", ".join([job.operator, *(f"{key}={job.choices[key]}" for key in differing)])].append(job)
+        choices = [f"{key}={job.choices[key]}" for key in telling[job.operator] if key in job.choices]
+        series[", ".join([job.operator, *choices])].append(job)
     return series
+
+
+def _telling_keys(jobs: Sequence[Job]) -> list[str]:
+    """The keys that tell jobs apart, without those that merely follow from earlier ones, as a recipe does a model."""
+
+    def kinds(keys: list[str]) -> int:
+        return len({tuple(repr(job.choices.get(key)) for key in keys) for job in jobs})
+
+    telling: list[str] = []
+    for key in dict.fromkeys(key for job in jobs for key in job.choices):
+        if kinds([*telling, key]) > kinds(telling):
+            telling.append(key)
+    return telling
 
 
 def _overview(series: Mapping[str, list[Job]], best: set[str]) -> Table:
@@ -95,7 +109,8 @@ def _overview(series: Mapping[str, list[Job]], best: set[str]) -> Table:
         ["run", "operator", "σ", "γ", *(column.title for column in COLUMNS[:5])],
         2,
         lines,
-        [legend] * bool(best) + [f"{'; '.join(titles)} — {text}" for text, titles in notes.items()],
+        [legend] * bool(best)
+        + [f"For {'; '.join(titles)}. " * (len(notes) > 1) + text for text, titles in notes.items()],
     )
 
 

@@ -1,6 +1,7 @@
 """The three published figures. They bypass pyplot, so they need no display and leave no global state."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -82,7 +83,8 @@ def convergence_figure(curves: Mapping[str, Curve], title: str) -> Figure:
 
 
 def set_title(figure: Figure, title: str) -> None:
-    figure.suptitle(printable(title), parse_math=False, fontweight="bold")
+    characters = int(8.5 * figure.get_figwidth())
+    figure.suptitle(textwrap.fill(printable(title), characters, max_lines=3), parse_math=False, fontweight="bold")
 
 
 def save_figure(figure: Figure, path: Path) -> None:
@@ -143,7 +145,7 @@ def _scale(colours: str, low: float, high: float) -> ScalarMappable:
 
 
 def _show(axes: Axes, picture: np.ndarray, scale: ScalarMappable) -> None:
-    axes.imshow(picture, cmap=scale.cmap, norm=scale.norm)
+    axes.imshow(picture, cmap=scale.cmap).set_clim(scale.get_clim())
     axes.set(xticks=[], yticks=[])
 
 

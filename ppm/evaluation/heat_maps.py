@@ -17,7 +17,7 @@ Cell = tuple[float, float, dict[str, float]]
 
 def error_grid(cells: Sequence[Cell], key: str) -> tuple[list[float], list[float], np.ndarray]:
     """The σ and γ values, and the mean of one error at each pair; NaN where it was not measured."""
-    sigmas, gammas = (sorted({cell[axis] for cell in cells}) for axis in (0, 1))
+    sigmas, gammas = sorted({sigma for sigma, _, _ in cells}), sorted({gamma for _, gamma, _ in cells})
     grid = np.full((len(sigmas), len(gammas)), np.nan)
     for i, j in np.ndindex(grid.shape):
         if values := [errors[key] for *at, errors in cells if at == [sigmas[i], gammas[j]] and key in errors]:
@@ -42,9 +42,10 @@ def _draw(axes: Axes, column: Column, sigmas: list[float], gammas: list[float], 
     axes.set(title=column.title, xlabel="γ", ylabel="σ", facecolor="#e6e6e6")
     axes.set_xticks(range(len(gammas)), [f"{gamma:g}" for gamma in gammas])
     axes.set_yticks(range(len(sigmas)), [f"{sigma:g}" for sigma in sigmas])
+    lowest, highest = np.nanmin(grid), np.nanmax(grid)
     for (i, j), value in np.ndenumerate(grid):
-        is_dark = not np.isnan(value) and image.norm(column.scale * value) > 0.55
+        is_dark = value - lowest > 0.55 * (highest - lowest)
         text = number(None if np.isnan(value) else value, column)
         axes.text(j, i, text, ha="center", va="center", color="white" if is_dark else "black")
-    i, j = np.argwhere(grid == np.nanmin(grid))[0]
+    i, j = np.argwhere(grid == lowest)[0]
     axes.add_patch(Rectangle((j - 0.5, i - 0.5), 1, 1, fill=False, edgecolor="#D55E00", lw=3, clip_on=False, zorder=3))

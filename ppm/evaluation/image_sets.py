@@ -60,7 +60,8 @@ def load_images(
         raise ValueError(f"There is no test set named {source!r}. Choose from {', '.join(SOURCES)}.")
 
     entries = entries[:count]
-    images = [fit_to_shape(entry.read(), A.input_shape, whole=entry.is_ct or images_ct) for entry in entries]
+    whole = images_ct or source == "samples"
+    images = [fit_to_shape(entry.read(), A.input_shape, whole or entry.is_ct) for entry in entries]
     return ImageSet(label, [entry.name for entry in entries], images)
 
 

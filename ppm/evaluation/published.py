@@ -7,7 +7,7 @@ from ppm.evaluation.tables import COLUMNS, Line, Table, method_label, number
 
 _COLUMNS = COLUMNS[:5]
 # As printed: Res-NRMSE %, map ms, MACE vs reference %, MACE vs truth %, MACE s.
-PUBLISHED = {
+PUBLISHED: dict[str, dict[str, tuple[str | None, ...]]] = {
     "deblur": {
         "analytic": (None, None, None, "5.63", "21.6"),
         "cg": ("0.02", "8.9", "0.20", "5.63", "21.8"),

@@ -65,7 +65,7 @@ class Results:
             stored = json.loads(path.read_text(encoding="utf-8-sig"))
             if stored["format_version"] <= FORMAT_VERSION:
                 rows = [Row(**_fields(Row, row)) for row in stored["rows"]]
-                return cls(**_fields(cls, stored) | {"rows": rows})
+                return cls(**_fields(cls, stored | {"rows": rows}))
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise ValueError(
                 f"{path} is damaged or not ours. Make it again with `ppm evaluate run={folder}`."

@@ -23,8 +23,8 @@ from ppm.evaluation.preprocessing import lodopab_scale, unit_range
 from ppm.io import list_images, read_image
 
 # The other sample files of these two packages are downloads.
-SAMPLE_PICTURES = ("astronaut.png", "chelsea.png", "coffee.png", "rocket.jpg", "ihc.png", "motorcycle_left.png")
-SAMPLE_SLICES = ("J2K_pixelrep_mismatch.dcm", "CT_small.dcm", "693_J2KI.dcm")
+SAMPLE_PICTURES = {"astronaut": "astronaut.png", "cat": "chelsea.png", "coffee": "coffee.png", "rocket": "rocket.jpg"}
+SAMPLE_SLICES = {"skull base": "J2K_pixelrep_mismatch.dcm", "spine": "CT_small.dcm", "head": "693_J2KI.dcm"}
 
 
 @dataclass(frozen=True)
@@ -79,10 +79,9 @@ class _Member:
 
 
 def sample_entries(ct: bool) -> list[Entry]:
-    package, folder, names = (
-        ("pydicom", "data/test_files", SAMPLE_SLICES) if ct else ("skimage", "data", SAMPLE_PICTURES)
-    )
-    return [Entry(name, partial(_read_sample, Path(str(files(package) / folder / name)), ct), ct) for name in names]
+    folder = Path(str(files("pydicom") / "data/test_files" if ct else files("skimage") / "data"))
+    samples = SAMPLE_SLICES if ct else SAMPLE_PICTURES
+    return [Entry(name, partial(_read_sample, folder / file, ct), ct) for name, file in samples.items()]
 
 
 def folder_entries(root: Path, count: int | None) -> list[Entry]:

@@ -12,7 +12,7 @@ from ppm.evaluation.figures import EXAMPLES, Example
 from ppm.evaluation.methods import build_methods
 from ppm.evaluation.metrics import ResidualNRMSE
 from ppm.evaluation.protocol import Progress, Protocol, no_progress
-from ppm.evaluation.timing import typical_seconds
+from ppm.evaluation.timing import timed_repeatedly
 from ppm.prox import ProximalMap, reference_map
 
 _NEGLIGIBLE_STEP = 1e-4
@@ -44,8 +44,10 @@ def evaluate_standalone(F: ProximalMap, protocol: Protocol, progress: Progress =
             exact = exact_map(v.double(), y.double())
         values = {}
         for method in (reference, *others):
-            values[method.name] = method.prox(v, y)  # This call is also the warm-up.
-            seconds[method.name].append(typical_seconds(partial(method.prox, v, y), v.device))
+            if index == 0:
+                method.prox(v, y)  # The first call plans FFTs and fills caches.
+            values[method.name], median = timed_repeatedly(partial(method.prox, v, y), v.device)
+            seconds[method.name].append(median)
         for method in others:
             errors[method.name].update(values[method.name].double(), exact, v.double())
         if index < EXAMPLES:

@@ -17,12 +17,15 @@ def timed(call: Callable[[], T], device: torch.device) -> tuple[T, float]:
     return value, _clock(device) - start
 
 
-def typical_seconds(call: Callable[[], object], device: torch.device, budget: float = 0.05, most: int = 9) -> float:
-    """The median time of ``call()``, repeated while ``budget`` seconds last. The caller has warmed it up."""
+def timed_repeatedly(
+    call: Callable[[], T], device: torch.device, budget: float = 0.05, most: int = 9
+) -> tuple[T, float]:
+    """The value of ``call()``, and its median time over as many calls as ``budget`` seconds allow."""
     times: list[float] = []
     while sum(times) < budget and len(times) < most:
-        times.append(timed(call, device)[1])
-    return statistics.median(times)
+        value, seconds = timed(call, device)
+        times.append(seconds)
+    return value, statistics.median(times)
 
 
 def _clock(device: torch.device) -> float:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from jaxtyping import Float
-from numpy.typing import DTypeLike
 from torch import Tensor
 
 
@@ -58,9 +57,9 @@ class Picture:
         return self.samples if self.alpha is None else np.dstack([self.samples, self.alpha])
 
 
-def quantise(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+def quantise(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """The nearest integers of ``dtype``, whose largest stands for 1."""
-    limits = np.iinfo(np.dtype(dtype))
+    limits = np.iinfo(dtype)
     precision = np.float32 if limits.bits <= 16 else np.float64
     return (values.astype(precision) * limits.max).round().clip(limits.min, limits.max).astype(dtype)
 

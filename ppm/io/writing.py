@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import imagecodecs
 import numpy as np
@@ -22,6 +23,10 @@ from ppm.io.picture import Picture, quantise
 # The most bits of a sample. TIFF and NumPy hold any number type, and several pages.
 BITS = {"PNG": 16, "PNM": 16, "JPEG": 8, "WebP": 8, "BMP": 8, "TIFF": 32, "NumPy": 32}
 LONGEST_SIDE = {"JPEG": 65_500, "WebP": 16_383}
+PILLOW_OPTIONS: dict[str, dict[str, Any]] = {
+    "JPEG": {"quality": 95, "subsampling": 0},
+    "WebP": {"lossless": True, "exact": True},
+}
 PNG_HEADER_BYTES = 33
 
 
@@ -42,7 +47,7 @@ def write_image(path: FilePath, image: Float[Tensor, "channel height width"], *,
     require_finite("image", image)
     values = image.detach().cpu().float().permute(1, 2, 0).numpy()
     bits = bits or most
-    write_pictures(path, [Picture.from_array(values if bits == 32 else quantise(values, f"uint{bits}"))])
+    write_pictures(path, [Picture.from_array(values if bits == 32 else quantise(values, np.dtype(f"uint{bits}")))])
 
 
 def check_writable(path: FilePath, pages: int = 1, longest_side: int = 1) -> str:
@@ -100,8 +105,7 @@ def _write_single(path: Path, kind: str, picture: Picture) -> None:
         header = f"P{5 if array.ndim == 2 else 6}\n{array.shape[1]} {array.shape[0]}\n{picture.white}\n"
         path.write_bytes(header.encode() + array.astype(array.dtype.newbyteorder(">")).tobytes())
     else:
-        options = {"JPEG": {"quality": 95, "subsampling": 0}, "WebP": {"lossless": True, "exact": True}}.get(kind, {})
-        Image.fromarray(array).save(path, kind, icc_profile=picture.icc_profile, **options)
+        Image.fromarray(array).save(path, kind, icc_profile=picture.icc_profile, **PILLOW_OPTIONS.get(kind, {}))
 
 
 def _fitted(picture: Picture, kind: str, path: FilePath) -> Picture:
@@ -121,7 +125,7 @@ def _fitted(picture: Picture, kind: str, path: FilePath) -> Picture:
         colours[...] = (colours - low) / ((high - low) or 1)
         loss += f", so black stands for {low:.4g} and white for {high:.4g}"
     warnings.warn(f"{loss}. A .tif keeps the values.", stacklevel=3)
-    return Picture.from_array(quantise(values, f"uint{BITS[kind]}"), icc_profile=picture.icc_profile)
+    return Picture.from_array(quantise(values, np.dtype(f"uint{BITS[kind]}")), icc_profile=picture.icc_profile)
 
 
 def _png_profile(profile: bytes | None) -> bytes:

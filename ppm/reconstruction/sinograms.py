@@ -61,7 +61,7 @@ def dead_columns(sinograms: Sinograms) -> Bool[Tensor, "row 1 column"]:
 def fill_in(sinograms: Sinograms, faults: Faults) -> Sinograms:
     """Replace each fault by a line between the sound readings on either side, in its own view."""
     result, bad = sinograms.numpy().copy(), faults.expand_as(sinograms).numpy()
-    blank = bad.all(axis=-1)
+    blank = np.asarray(bad.all(axis=-1))
     for row, view in zip(*np.nonzero(bad.any(axis=-1) & ~blank), strict=True):
         _interpolate(result[row, view], bad[row, view])
     # A frame that the camera dropped has only the neighbouring views to go by.

@@ -125,10 +125,10 @@ def test_lidc_slices_get_lodopabs_preprocessing_and_their_own_label(real_data):
 
 @pytest.mark.filterwarnings("error")
 def test_the_samples_suit_the_operator():
-    assert load_images("samples", blur(1, 32, 32)).names[0] == "astronaut.png"
+    assert load_images("samples", blur(1, 32, 32)).names[0] == "astronaut"
     if astra_available():
         slices = load_images("samples", ParallelBeam((1, 32, 32), 8))
-        assert [name[-4:] for name in slices.names] == [".dcm"] * 3
+        assert slices.names == ["skull base", "spine", "head"]
         water = 20 / 81.35858
         assert all(water < image.max() <= 1 and image.min() < water / 2 for image in slices.images)
 

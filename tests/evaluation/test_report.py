@@ -88,7 +88,7 @@ def job(findings):
     def build(name, sigma, gamma, res_nrmse, from_truth, model="spectral"):
         rows = [Row("xct", "cg", prox_ms=9.0), Row("xct", "ppm", res_nrmse, 1.0, 0.004, from_truth, 2.0)]
         results = dataclasses.replace(findings.results(), rows=rows, operator="xct", sigma=sigma, gamma=gamma)
-        return Job(name, "xct", sigma, gamma, {"model": model}, "finished", results)
+        return Job(name, "xct", sigma, gamma, {"model": model, "batch": len(model)}, "finished", results)
 
     return build
 
@@ -99,7 +99,7 @@ def test_a_comparison_marks_the_best_of_each_series_and_lists_the_unfinished(job
         job("b", 0.01, 0.1, 0.20, 0.10),
         job("c", 0.01, 0.05, 0.12, None, model="drunet"),
         job("d", 0.02, 0.05, 0.07, None, model="drunet"),
-        Job("e", "xct", 0.02, 0.1, {"model": "spectral"}, "interrupted"),
+        Job("e", "xct", 0.02, 0.1, {"model": "spectral", "batch": "auto"}, "interrupted"),
     ]
     overview, unfinished = write_comparison(jobs, tmp_path)
     assert {line.cells[0] for line in overview.lines if line.stressed} == {"b ★", "d ★"}
@@ -107,7 +107,8 @@ def test_a_comparison_marks_the_best_of_each_series_and_lists_the_unfinished(job
     rows = read_csv(tmp_path / "results.csv")
     assert {row["run"] for row in rows if row["best"] == "True"} == {"b", "d"}
     assert [(row["state"], row["res_nrmse"]) for row in rows if row["run"] == "e"] == [("interrupted", "")]
-    assert len(list((tmp_path / "figures").iterdir())) == 2
+    titles = re.findall(r'alt="Over σ and γ: (.*?)"', (tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert titles == ["xct, model=spectral", "xct, model=drunet"]
 
 
 def test_a_heat_map_has_sigma_down_gamma_across_and_its_lowest_outlined():

@@ -128,7 +128,7 @@ def test_a_bf16_step_keeps_the_operator_in_float32_and_reads_nothing_back():
 
 @pytest.mark.parametrize("loss", ["published", "energy"])
 def test_noise_and_loss_stay_on_a_gpu(loss, monkeypatch):
-    """Fake tensors refuse to mix devices as real ones do. They cannot make a generator, move a module or go backward."""
+    """Fake tensors refuse to mix devices as real ones do, but cannot make a generator or go backward."""
     module, generators = small_module(loss=loss), []
     module.A.device = gpu = torch.device("cuda", 0)
     monkeypatch.setattr(torch, "Generator", lambda device, real=torch.Generator: generators.append(device) or real())

@@ -1,0 +1,62 @@
+"""Time and memory, measured so that their ratios survive a noisy machine."""
+
+import contextlib
+import ctypes
+import gc
+import math
+import re
+import statistics
+import time
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+_SECONDS_PER_TURN, _SECONDS_IN_ALL = 0.02, 1.5
+
+
+def interleaved_seconds(calls: Mapping[Hashable, Callable[[], object]], rounds: int = 25) -> dict[Hashable, float]:
+    """The median time of each call. They take turns, so that a slow spell of the machine meets them all alike."""
+    times: dict[Hashable, list[float]] = {key: [] for key in calls}
+    every = dict.fromkeys(calls, 1)
+    for turn in range(rounds):
+        for key, call in calls.items():
+            if turn % every[key]:
+                continue
+            taken = [_seconds(call)]
+            while sum(taken) < _SECONDS_PER_TURN:
+                taken.append(_seconds(call))
+            times[key] += taken[1:] or taken  # A turn's first call only refills the caches.
+            every[key] = math.ceil(rounds * min(taken) / _SECONDS_IN_ALL)
+    return {key: statistics.median(values) for key, values in times.items()}
+
+
+def _seconds(call: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+@dataclass
+class Cost:
+    seconds: float = math.nan
+    peak_bytes: float = math.nan
+    """How far resident memory rose above where it began. Only Linux can tell."""
+
+
+@contextlib.contextmanager
+def cost() -> Iterator[Cost]:
+    result = Cost()
+    gc.collect()
+    with contextlib.suppress(OSError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+    before, start = _status_bytes("VmRSS"), time.perf_counter()
+    yield result
+    result.seconds, result.peak_bytes = time.perf_counter() - start, _status_bytes("VmHWM") - before
+
+
+def _status_bytes(field: str) -> float:
+    try:
+        return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    except OSError:
+        return math.nan
