@@ -120,7 +120,7 @@ class SmallDRUNet(DRUNet):
         cls,
         A: LinearOperator,
         lam: float,
-        widths: Sequence[int] = (16, 32, 64, 128),
+        widths: Sequence[int] = (8, 16, 32, 64),
         blocks: int = 1,
         padding: str = "auto",
         normalize: bool = True,

@@ -75,7 +75,7 @@ class Recipe:
 
 # What `ppm.fit` and `recipe=quick` do unless told otherwise.
 QUICK = {
-    "drunet_small": Recipe(loss="published", steps=2000, batch=8, learning_rate=2e-3, patch=64),
+    "drunet_small": Recipe(loss="published", steps=2500, batch=2, learning_rate=3e-3, patch=64),
     "drunet": Recipe(loss="published", steps=2000, batch=8, learning_rate=2e-4, patch=64),
     "spectral": Recipe(loss="energy", steps=800, batch=4, learning_rate=3e-2, patch=None),
     "dense": Recipe(loss="energy", steps=0, batch=8, learning_rate=1e-2, patch=None),
