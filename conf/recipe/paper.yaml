@@ -13,6 +13,7 @@ recipe:
   learning_rate: 1.0e-4
   final_learning_rate: 1.0e-6
   warmup_epochs: 5
+  beta2: 0.999
   samples_per_epoch: 10000
   validation_samples: 1000
   reference_samples: 16

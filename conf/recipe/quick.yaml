@@ -7,6 +7,7 @@ patch: auto  # null trains on the whole operator
 learning_rate: auto
 final_learning_rate: auto
 warmup_epochs: auto
+beta2: auto
 samples_per_epoch: auto
 validation_samples: auto
 reference_samples: auto

@@ -111,7 +111,7 @@ class DRUNet(Network):
 
 
 class SmallDRUNet(DRUNet):
-    """The same design at a size that trains in minutes on a CPU."""
+    """The same design at a size that trains in minutes on a CPU. A fifth scale lets it see across a CT slice."""
 
     name = "drunet_small"
 
@@ -120,7 +120,7 @@ class SmallDRUNet(DRUNet):
         cls,
         A: LinearOperator,
         lam: float,
-        widths: Sequence[int] = (8, 16, 32, 64),
+        widths: Sequence[int] = (8, 16, 32, 48, 64),
         blocks: int = 1,
         padding: str = "auto",
         normalize: bool = True,

@@ -104,7 +104,7 @@ class _Convolution(LinearOperator):
 
     def patch(self, size: int) -> LinearOperator:
         size = max(whole_number("patch", size), 2 * max(self.kernel.shape))
-        size += -size % math.lcm(8, self.factor)  # DRUNet halves the sides three times.
+        size += -size % math.lcm(16, self.factor)  # The DRUNets halve the sides up to four times.
         shape = (1, min(size, self.input_shape[1]), min(size, self.input_shape[2]))
         return _Convolution(self.kernel, self.factor, shape, self.boundary).to(self.device)
 

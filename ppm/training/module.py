@@ -80,7 +80,9 @@ class PPMModule(LightningModule):
         recipe = self.recipe
         # The published loss scales with γ², and for a small γ Adam's usual epsilon would swamp its gradients.
         epsilon = min(1e-8, 1e-5 * self.problem.gamma**2)
-        self.adam = create_optimizer_v2(self.network, "adam", recipe.learning_rate, weight_decay=0.0, eps=epsilon)
+        self.adam = create_optimizer_v2(
+            self.network, "adam", recipe.learning_rate, weight_decay=0.0, eps=epsilon, betas=(0.9, recipe.beta2)
+        )
         floor = min(recipe.final_learning_rate, recipe.learning_rate)
         self.schedule = CosineLRScheduler(
             self.adam,

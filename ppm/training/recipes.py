@@ -24,6 +24,7 @@ class Recipe:
     samples_per_epoch: int = 2000
     warmup_epochs: float = 0.1
     final_learning_rate: float = 1e-6
+    beta2: float = 0.999  # Adam's. In a short run, a lower one forgets the large first gradients in time.
     validation_samples: int = 32
     reference_samples: int = 4  # how many of the validation samples are also solved exactly, for Res-NRMSE
 
@@ -39,6 +40,8 @@ class Recipe:
         if self.steps is None and self.epochs is None:
             raise ValueError("A recipe needs a length. Set its steps or its epochs.")
         positive_number("learning_rate", self.learning_rate)
+        if positive_number("beta2", self.beta2) >= 1:
+            raise ValueError(f"beta2 must be below 1, but it is {self.beta2!r}.")
         for name in ("final_learning_rate", "warmup_epochs"):
             if getattr(self, name) != 0:
                 positive_number(name, getattr(self, name))
@@ -75,7 +78,7 @@ class Recipe:
 
 # What `ppm.fit` and `recipe=quick` do unless told otherwise.
 QUICK = {
-    "drunet_small": Recipe(loss="published", steps=2500, batch=2, learning_rate=3e-3, patch=64),
+    "drunet_small": Recipe(loss="published", steps=3000, batch=2, learning_rate=5e-3, beta2=0.9, patch=64),
     "drunet": Recipe(loss="published", steps=2000, batch=8, learning_rate=2e-4, patch=64),
     "spectral": Recipe(loss="energy", steps=800, batch=4, learning_rate=3e-2, patch=None),
     "dense": Recipe(loss="energy", steps=0, batch=8, learning_rate=1e-2, patch=None),
