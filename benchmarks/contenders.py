@@ -16,7 +16,6 @@ import ppm
 from ppm.networks import build_network
 from ppm.operators import FunctionOperator, LinearOperator, MatrixOperator, ParallelBeam
 from ppm.prox import ConjugateGradient, DeepPPM, ProximalMap
-from ppm.prox.solver import Method
 
 GAMMA = 0.05
 MOST_RAYS_TO_FACTORISE = 12_000
@@ -69,16 +68,9 @@ def cg(A: LinearOperator, sigma: float) -> Contender:
     return _iterative(ConjugateGradient(A, sigma=sigma, gamma=GAMMA))
 
 
-class _CirculantCG(DeepPPM):
-    """A fixed, symmetric preconditioner needs only the last direction."""
-
-    def _method(self) -> Method:
-        return Method(self.network.side, memory=1, precondition=self.network.solve)
-
-
 def circulant(A: ParallelBeam, sigma: float) -> Contender:
     network = build_network("spectral", A, sigma=sigma, gamma=GAMMA, coarse=False)
-    return _iterative(_CirculantCG(A, network, sigma=sigma, gamma=GAMMA))
+    return _iterative(DeepPPM(A, network, sigma=sigma, gamma=GAMMA))
 
 
 def astra_projector(A: ParallelBeam) -> int:
@@ -112,7 +104,8 @@ def deepinv_prox(A: ParallelBeam, sigma: float) -> Contender:
     physics.implicit_backward_solver = False
 
     def prepare(v: Tensor, y: Tensor) -> Callable[[int], Tensor]:
-        return lambda steps: physics.prox_l2(v, y, gamma=(GAMMA / sigma) ** 2, max_iter=steps, tol=1e-12)
+        # Its CG adds eps to each denominator, and with the default it stalls short of 1 % at σ = 0.002.
+        return lambda steps: physics.prox_l2(v, y, gamma=(GAMMA / sigma) ** 2, max_iter=steps, tol=1e-12, eps=1e-30)
 
     return Contender(FunctionOperator(physics.A, physics.A_adjoint, A.input_shape), prepare, first_guess=physics.fbp)
 

@@ -23,6 +23,8 @@ class Network(nn.Module):
 
     name: str
     side: Side = "image"
+    symmetric: bool = True
+    """Whether it is linear and symmetric, so that CG needs to remember only its last direction."""
     exact: bool = False
     """Whether set-up alone has made the network exact, so that training could only harm it."""
 

@@ -21,6 +21,7 @@ class DRUNet(Network):
     """
 
     name = "drunet"
+    symmetric = False
 
     def __init__(
         self,

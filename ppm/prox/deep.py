@@ -43,7 +43,7 @@ class DeepPPM(ProximalMap):
         return math.isclose(self.lam, self._trained_lam, rel_tol=1e-6)
 
     def _method(self) -> Method:
-        return Method(self.network.side, memory=4, precondition=self.network.solve)
+        return Method(self.network.side, memory=1 if self.network.symmetric else 4, precondition=self.network.solve)
 
     def _solve(self, v: Images, y: Measurements, max_iter: int | None) -> Solution:
         if not self._at_trained_ratio():
