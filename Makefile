@@ -13,9 +13,10 @@ install: .venv/.installed
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/.installed-dev: .venv/.installed
+.venv/.installed-dev: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
-	touch $@
+	touch $@ .venv/.installed
 
 demo: .venv/.installed
 	$(BIN)/ppm train operator=$$($(BIN)/python -c \

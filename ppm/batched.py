@@ -29,10 +29,10 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     return torch.nan_to_num(numerator / denominator, nan=0.0, posinf=0.0, neginf=0.0)
 
 
-def unit_norm(a: Images) -> tuple[Images, Tensor]:
-    """a / ‖a‖, at which float32 neither overflows nor underflows, and ‖a‖ shaped to multiply it back."""
-    size = spread(norm(a.double()).to(a.dtype), a)
-    return ratio(a, size), size
+def unit_norm(a: Images) -> tuple[Images, PerImage]:
+    """a / ‖a‖, at which float32 neither overflows nor underflows, and ‖a‖."""
+    size = norm(a.double()).to(a.dtype)
+    return ratio(a, spread(size, a)), size
 
 
 def nrmse(estimate: Images, reference: Images) -> PerImage:

@@ -65,7 +65,7 @@ class PointResponse(NamedTuple):
 def point_response(gram: Gram, shape: Sequence[int], device: torch.device) -> PointResponse:
     point = _lively_point(gram, shape, device)
     impulse = torch.zeros(1, *shape, dtype=torch.float64, device=device)
-    impulse[(0, slice(None), *point)] = 1
+    impulse[0].movedim(0, -1)[tuple(point)] = 1
     if _channels_mix(gram, shape, device):
         selectors = torch.eye(shape[0], device=device).view(shape[0], shape[0], *[1] * len(point))
         return PointResponse(gram(impulse * selectors).transpose(0, 1), point)

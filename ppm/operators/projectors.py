@@ -114,7 +114,9 @@ class SymmetricProjector(SparseProjector):
 def _shuffles_by_product(values: Tensor) -> bool:
     """For one image, a product with zeros and ones is several times faster than indexing, and as exact unless TF32 or
     bf16 may stand in for float32."""
-    return values.shape[2] == 1 and values.is_cpu and torch.backends.mkldnn.matmul.fp32_precision in ("none", "ieee")
+    if values.shape[2] != 1 or not values.is_cpu:
+        return False
+    return torch.backends.mkldnn.matmul.fp32_precision in ("none", "ieee")  # type: ignore[attr-defined]
 
 
 def _scatter(rows: Tensor, indices: Tensor, length: int) -> Tensor:

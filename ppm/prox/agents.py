@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ppm.batched import Images, Measurements, unit_norm
+from ppm.batched import Images, Measurements, PerImage, spread, unit_norm
 from ppm.checks import require_batch, require_finite
 from ppm.operators import LinearOperator
 from ppm.prox.krylov import Descent
@@ -37,18 +37,18 @@ class WarmAgent:
         A, lam = self._A, self._lam
         x, g = self._kept or (v, A.adjoint(self._y.to(v.dtype) - A(v)))
         descent, size = self._descend(g - lam * (x - v))
-        x = x + descent.h * size
-        self._kept = (x.clone(), descent.residual() * size + lam * (x - v))
+        x = x + descent.h * spread(size, x)
+        self._kept = (x.clone(), descent.residual() * spread(size, x) + lam * (x - v))
         return x
 
     def _on_measurements(self, v: Images) -> Images:
         """Keep u and h = Aᵀu. The residual for a new v takes the A that the last step left out."""
         h, u = self._kept or (torch.zeros_like(v), torch.zeros_like(self._y, dtype=v.dtype))
         descent, size = self._descend(self._y.to(v.dtype) - self._A(v + h) - self._lam * u)
-        self._kept = (h + descent.h * size, u + descent.w * size)
+        self._kept = (h + descent.h * spread(size, h), u + descent.w * spread(size, u))
         return v + self._kept[0]
 
-    def _descend(self, b: Tensor) -> tuple[Descent, Tensor]:
+    def _descend(self, b: Tensor) -> tuple[Descent, PerImage]:
         b, size = unit_norm(b)
         side, precondition = self._method.side, self._method.precondition
         memory = self._method.memory and max(1, min(_MOST_DIRECTIONS, _KEPT_VALUES // b.numel()))

@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ppm.batched import Images, Measurements, unit_norm
+from ppm.batched import Images, Measurements, spread, unit_norm
 from ppm.checks import positive_number, require_batch, require_finite, whole_number
 from ppm.operators import LinearOperator
 from ppm.prox.agents import WarmAgent
@@ -63,7 +63,7 @@ class ProximalMap(nn.Module):
         descent = Descent(A, self.lam, method.side, b, method.memory)
         for _ in range(whole_number("steps", steps)):
             descent.step(method.precondition)
-        return torch.addcmul(v, descent.h, size)
+        return torch.addcmul(v, descent.h, spread(size, v))
 
     def agent(self, y: Measurements, steps: int | None = None, tol: float | None = None) -> Callable[[Images], Images]:
         """v ↦ F(v; y), for MACE.

@@ -23,7 +23,8 @@ class Descent:
     """
 
     def __init__(self, A: LinearOperator, lam: float, side: Side, b: Tensor, memory: int) -> None:
-        self._B, self._Bt = (A, A.adjoint) if side == "image" else (A.adjoint, A)
+        self._B: Callable[[Tensor], Tensor] = A if side == "image" else A.adjoint
+        self._Bt: Callable[[Tensor], Tensor] = A.adjoint if side == "image" else A
         self._lam, self._side, self._residual = lam, side, b
         self._earlier: deque[tuple[Tensor, Tensor, PerImage]] = deque(maxlen=memory)
         self._last_step: tuple[Tensor, Tensor, PerImage, Tensor] | None = None

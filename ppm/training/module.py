@@ -37,6 +37,8 @@ class PPMModule(LightningModule):
     about a run's position: it fixes the noise, the learning rate and the next validation.
     """
 
+    _loss_sum: Tensor
+
     def __init__(self, problem: Problem, network: Network, recipe: Recipe, hardware: Hardware, ranks: Ranks) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -199,7 +201,7 @@ class PPMModule(LightningModule):
         }
 
     def _restart_averages(self) -> None:
-        self._loss_sum: Tensor = torch.zeros((), dtype=torch.float64, device=self.A.device)
+        self._loss_sum = torch.zeros((), dtype=torch.float64, device=self.A.device)
         self._batch_sizes: list[int] = []
         self._since: float = time.perf_counter()
 

@@ -51,8 +51,8 @@ def test_the_visible_part_of_a_valid_blur_lines_up_with_the_photograph(size):
 
 def test_a_patch_is_the_same_blur_on_a_small_single_channel():
     A = SuperResolution(gaussian_kernel(5, 1.0), 3, (3, 96, 96))
-    small, x = A.patch(20), torch.rand(1, 1, 24, 24)
-    torch.testing.assert_close(A(x.repeat(1, 3, 4, 4))[:, :1, :8, :8], small(x))
+    small, x = A.patch(20), torch.rand(1, 1, 48, 48)
+    torch.testing.assert_close(A(x.repeat(1, 3, 2, 2))[:, :1, :16, :16], small(x))
 
 
 def test_nothing_stays_on_the_host_for_a_gpu_input():

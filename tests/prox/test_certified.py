@@ -114,6 +114,15 @@ def test_a_warm_agent_settles_on_the_exact_map_after_v_moves(A, make):
     assert (residual_nrmse(x, dense_prox(A, second, y, **NOISE), second) < 1e-4).all()
 
 
+@pytest.mark.parametrize("output_shape", [(6,), (2, 3), (1, 2, 3), (1, 1, 2, 3)])
+def test_the_measurement_side_is_right_for_any_number_of_axes(output_shape):
+    A = MatrixOperator(np.random.default_rng(0).normal(size=(6, 20)), (1, 4, 5), output_shape)
+    F, (v, y) = learned(A, "dense"), random_problem(A, batch=3)
+    assert F.network.side == "measurement"
+    for x in (F(v, y), F.descend(v, y, 2), F.agent(y, steps=2)(v), F.solve(v, y, tol=1e-6).value):
+        torch.testing.assert_close(x, dense_prox(A, v, y, **NOISE), rtol=0, atol=1e-5)
+
+
 @pytest.mark.parametrize("name", ["blur", "sr"])
 def test_a_call_and_a_warm_step_each_cost_one_a_and_one_transpose(name):
     inner, calls = small(name), []

@@ -1,0 +1,48 @@
+"""Files that a release wrote must open in every later one. Add a folder for a new format, and never edit an old one.
+
+Each holds a finished run, a map of each other network, and in ``answers.safetensors`` what every map gave for one v and y.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+import ppm
+from ppm.cli.run_folder import Run
+from ppm.evaluation import Results
+from ppm.operators import astra_available
+from tests.cli.training import checkpoint, ppm_train
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("version_*")), ids=lambda folder: folder.name)
+def stored(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "stored")
+
+
+@pytest.mark.parametrize("name", ["run/model", "blur-spectral", "parallel-spectral", "fan-dense"])
+def test_a_map_gives_the_answer_that_it_gave(stored, name):
+    if name.startswith(("parallel", "fan")) and not astra_available():
+        pytest.skip("needs ASTRA")
+    answers = load_file(stored / "answers.safetensors")
+    v, y, x = (answers[f"{name}:{part}"] for part in "vyx")
+    torch.testing.assert_close(ppm.load(stored / f"{name}.safetensors")(v, y), x, rtol=1e-4, atol=1e-4)
+
+
+def test_a_run_and_its_results_open_whole(stored):
+    record, results = (json.loads((stored / "run" / name).read_text()) for name in ("run.json", "results.json"))
+    run = Run.open(stored / "run")
+    assert run.finished
+    assert run.config.items() >= record["config"].items()
+    for row, expected in zip(Results.load(run.path).rows, results["rows"], strict=True):
+        assert {key: getattr(row, key) for key in expected} == expected
+
+
+def test_a_run_trains_on_from_its_checkpoint(stored):
+    history = (stored / "run" / "metrics.csv").read_text()
+    ppm_train(f"resume={stored / 'run'}", "recipe.steps=5", "eval=none")
+    assert checkpoint(stored / "run")["global_step"] == 5
+    assert (stored / "run" / "metrics.csv").read_text().startswith(history)
