@@ -1,13 +1,15 @@
 """A data agent that carries its solution from one call to the next."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from ppm.batched import Images, Measurements, PerImage, spread, unit_norm
+from ppm.batched import Images, Measurements, PerImage, dot, norm, spread, unit_norm
 from ppm.checks import require_batch, require_finite
 from ppm.operators import LinearOperator
 from ppm.prox.krylov import Descent
-from ppm.prox.solver import Method
+from ppm.prox.solver import Method, condition_number
 
 # Directions are kept from call to call, as many as fit in about 400 MB, and never so many that they outweigh a step.
 _KEPT_VALUES, _MOST_DIRECTIONS = 50_000_000, 8
@@ -21,6 +23,8 @@ class WarmAgent:
 
     def __init__(self, A: LinearOperator, lam: float, y: Measurements, method: Method, steps: int) -> None:
         self._A, self._lam, self._y, self._method, self._steps = A, lam, y, method, steps
+        # The exact inverse never turns a residual so far that the cosine falls below twice this.
+        self._least_cosine = math.sqrt(kappa := condition_number(A, lam)) / (1 + kappa)
         self._last: Descent | None = None
         self._kept: tuple[Tensor, Tensor] | None = None
 
@@ -50,12 +54,20 @@ class WarmAgent:
 
     def _descend(self, b: Tensor) -> tuple[Descent, PerImage]:
         b, size = unit_norm(b)
-        side, precondition = self._method.side, self._method.precondition
+        side = self._method.side
         memory = self._method.memory and max(1, min(_MOST_DIRECTIONS, _KEPT_VALUES // b.numel()))
         descent = Descent(self._A, self._lam, side, b, memory)
         if side == "image" and self._last is not None:
             descent.recycle(self._last)
         for _ in range(self._steps):
-            descent.step(precondition)
+            descent.step(self._direction)
         self._last = descent
         return descent, size
+
+    def _direction(self, residual: Tensor) -> Tensor:
+        """The network's, unless it is nearly at right angles to the residual, where the descent would stall."""
+        if self._method.precondition is None:
+            return residual
+        p = self._method.precondition(residual)
+        descends = dot(p, residual).abs() > self._least_cosine * norm(p) * norm(residual)
+        return torch.where(spread(descends, p), p, residual)

@@ -42,7 +42,7 @@ class Method:
 
 def enough_steps(A: LinearOperator, lam: float, tol: float) -> int:
     """Twice what plain CG needs at worst, which leaves room for restarts and for a poor preconditioner."""
-    kappa = _condition_number(A, lam)
+    kappa = condition_number(A, lam)
     return min(20_000, 50 + math.ceil(math.sqrt(kappa) * math.log(2 * kappa / min(tol, 1))))
 
 
@@ -71,7 +71,7 @@ def iterate(
     steps = torch.zeros(len(v), dtype=torch.long, device=v.device)
     at_rest = initial == 0
     bound, error = (torch.zeros_like(initial).masked_fill(~at_rest, math.inf) for _ in range(2))
-    watch = _Watch(method.precondition, _condition_number(A, lam), at_rest)
+    watch = _Watch(method.precondition, condition_number(A, lam), at_rest)
     pending = ~at_rest
     while pending.any():
         # At unit norm, float32 neither overflows nor underflows, whatever the units of A and y.
@@ -110,7 +110,7 @@ def iterate(
     return Solution(x.clone() if x is v else x, steps, converged, bound)
 
 
-def _condition_number(A: LinearOperator, lam: float) -> float:
+def condition_number(A: LinearOperator, lam: float) -> float:
     return 1 + A.norm() ** 2 / lam
 
 

@@ -114,6 +114,17 @@ def test_a_warm_agent_settles_on_the_exact_map_after_v_moves(A, make):
     assert (residual_nrmse(x, dense_prox(A, second, y, **NOISE), second) < 1e-4).all()
 
 
+@pytest.mark.parametrize("side", ["image", "measurement"])
+@pytest.mark.parametrize("answer", [torch.zeros_like, lambda b: b * torch.nan, lambda b: b.flip(-1), torch.relu])
+def test_a_useless_network_cannot_stall_a_warm_agent(side, answer):
+    F = learned(A := small("blur"))
+    F.network.side, F.network.forward = side, answer
+    v, y = random_problem(A)
+    agent = F.agent(y, steps=1)
+    x = [agent(v) for _ in range(500)][-1]
+    assert (residual_nrmse(x, dense_prox(A, v, y, **NOISE), v) < 1e-4).all()
+
+
 @pytest.mark.parametrize("output_shape", [(6,), (2, 3), (1, 2, 3), (1, 1, 2, 3)])
 def test_the_measurement_side_is_right_for_any_number_of_axes(output_shape):
     A = MatrixOperator(np.random.default_rng(0).normal(size=(6, 20)), (1, 4, 5), output_shape)
