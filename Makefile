@@ -23,7 +23,7 @@ demo: .venv/.installed
 		"from ppm.operators import astra_available; print('xct' if astra_available() else 'deblur')")
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -1,6 +1,6 @@
 """Files that a release wrote must open in every later one. Add a folder for a new format, and never edit an old one.
 
-Each holds a finished run, a map of each other network, and in ``answers.safetensors`` what every map gave for one v and y.
+Each holds a finished run and three more maps, and in ``answers.safetensors`` what each map gave for one v and y.
 """
 
 import json
