@@ -49,7 +49,7 @@ reproduce: .venv/.installed
 		echo "Usage: make reproduce DIV2K=DIV2K_valid_HR.zip LODOPAB=ground_truth_test.zip [RECIPE=paper]"; \
 		echo "Both must exist, as the zip or its unpacked folder. docs/evaluation.md says where to get them."; \
 		exit 1; }
-	$(BIN)/ppm train operator=xct recipe=$(RECIPE) eval=lodopab eval.root="$$LODOPAB" output=$(REPRODUCE)/xct
-	$(BIN)/ppm train operator=deblur recipe=$(RECIPE) eval=div2k eval.root="$$DIV2K" output=$(REPRODUCE)/deblur
-	$(BIN)/ppm train operator=sr recipe=$(RECIPE) eval=div2k eval.root="$$DIV2K" output=$(REPRODUCE)/sr
+	$(BIN)/ppm train operator=xct recipe=$(RECIPE) eval=lodopab eval.root="$$LODOPAB" output=$(REPRODUCE)/xct $(ARGS)
+	$(BIN)/ppm train operator=deblur recipe=$(RECIPE) eval=div2k eval.root="$$DIV2K" output=$(REPRODUCE)/deblur $(ARGS)
+	$(BIN)/ppm train operator=sr recipe=$(RECIPE) eval=div2k eval.root="$$DIV2K" output=$(REPRODUCE)/sr $(ARGS)
 	$(BIN)/ppm report $(REPRODUCE) published=true

@@ -102,20 +102,23 @@ def memory_growth(overrides: list[str]) -> str:
 
 
 def paper_cost(overrides: list[str]) -> str:
-    module = module_for(["recipe=paper", "trainer.micro_batch=1", *overrides])
+    """Measured at 32² and scaled by the pixel count, since a CPU may take minutes to emulate bf16 at full size."""
+    overrides = ["recipe=paper", "trainer.micro_batch=1", *overrides]
+    channels, height, width = module_for(overrides).A.input_shape
+    module, scale = module_for([*overrides, f"operator.shape=[{channels},32,32]"]), height * width / 32**2
     recipe = module.recipe
     eps, w = draw(module.A, 0, range(2))
     with FlopCounterMode(display=False) as counter:
         loss = module.loss(eps[:1], w[:1])
-        forward = counter.get_total_flops()
+        forward = scale * counter.get_total_flops()
         loss.backward()
-    per_sample = counter.get_total_flops()
+    per_sample = scale * counter.get_total_flops()
     total = recipe.epochs * (recipe.samples_per_epoch * per_sample + recipe.validation_samples * forward)
 
     lines = [f"{per_sample / 1e9:.0f} GFLOP a sample, {total / 1e15:.0f} PFLOP in all"]
     for precision, peak in A100_FLOPS.items():
         bf16 = precision == "bf16"
-        one, two = (activation_bytes(lambda n=n, bf16=bf16: module.loss(eps[:n], w[:n], bf16)) for n in (1, 2))
+        one, two = (scale * activation_bytes(lambda n=n, bf16=bf16: module.loss(eps[:n], w[:n], bf16)) for n in (1, 2))
         fast, slow = (total / (share * peak) / 3600 for share in ASSUMED_SHARE_OF_PEAK)
         lines.append(
             f"  {precision}: activations {(two - one) / 1e6:.0f} MB a sample, "
