@@ -14,7 +14,7 @@ import torch
 import ppm
 from benchmarks.contenders import CONTENDERS, GAMMA
 from benchmarks.meters import interleaved_seconds
-from benchmarks.race import run_race
+from benchmarks.race import Race, run_race
 from benchmarks.standings import plot, table
 from ppm.atomic import atomic_path, write_text
 from ppm.evaluation import load_images
@@ -32,6 +32,14 @@ def circular_blur() -> str:
         f"Circular blur, 256² colour: the closed form takes {1e3 * t['closed']:.1f} ms, "
         f"and the spectral map {t['spectral'] / t['closed']:.2f}× as long.\n"
     )
+
+
+def save(races: list[Race], tables: str, folder: Path) -> None:
+    records = json.dumps({"format_version": 1, "races": [dataclasses.asdict(race) for race in races]}, indent=1)
+    write_text(folder / "results.json", records)
+    write_text(folder / "tables.md", tables)
+    with atomic_path(folder / "error-against-time.png") as partial_file:
+        plot(races, partial_file)
 
 
 def main() -> None:
@@ -58,11 +66,8 @@ def main() -> None:
             races.append(run_race(size, options.views, sigma, truths, options.methods, options.patience))
             text.append(table(races[-1]))
             print(text[-1], flush=True)
-    records = json.dumps({"format_version": 1, "races": [dataclasses.asdict(race) for race in races]}, indent=1)
-    write_text(options.output / "results.json", records)
-    write_text(options.output / "tables.md", "\n".join(text))
-    with atomic_path(options.output / "error-against-time.png") as partial_file:
-        plot(races, partial_file)
+            # After each race, so that a run that is stopped keeps what it has measured.
+            save(races, "\n".join(text), options.output)
     print(f"The tables and the plot are in {options.output}")
 
 

@@ -11,11 +11,17 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-_SECONDS_PER_TURN, _SECONDS_IN_ALL = 0.02, 1.5
+from scipy.stats import trim_mean
+
+_SECONDS_PER_TURN, _SECONDS_IN_ALL = 0.01, 3.0
 
 
-def interleaved_seconds(calls: Mapping[Hashable, Callable[[], object]], rounds: int = 25) -> dict[Hashable, float]:
-    """The median time of each call. They take turns, so that a slow spell of the machine meets them all alike."""
+def interleaved_seconds(calls: Mapping[Hashable, Callable[[], object]], rounds: int = 100) -> dict[Hashable, float]:
+    """The time of each call. They take turns, so that a slow spell of the machine meets them all alike.
+
+    The turns are averaged, less the outer tenths: on a machine that changes between two speeds, a median lands on
+    either by chance.
+    """
     times: dict[Hashable, list[float]] = {key: [] for key in calls}
     every = dict.fromkeys(calls, 1)
     for turn in range(rounds):
@@ -25,9 +31,9 @@ def interleaved_seconds(calls: Mapping[Hashable, Callable[[], object]], rounds: 
             taken = [_seconds(call)]
             while sum(taken) < _SECONDS_PER_TURN:
                 taken.append(_seconds(call))
-            times[key] += taken[1:] or taken  # A turn's first call only refills the caches.
+            times[key].append(statistics.median(taken[1:] or taken))  # A turn's first call only refills the caches.
             every[key] = math.ceil(rounds * min(taken) / _SECONDS_IN_ALL)
-    return {key: statistics.median(values) for key, values in times.items()}
+    return {key: float(trim_mean(values, 0.1)) for key, values in times.items()}
 
 
 def _seconds(call: Callable[[], object]) -> float:
