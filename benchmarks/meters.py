@@ -13,10 +13,12 @@ from pathlib import Path
 
 from scipy.stats import trim_mean
 
-_SECONDS_PER_TURN, _SECONDS_IN_ALL = 0.01, 3.0
+_SECONDS_PER_TURN, _SECONDS_IN_ALL = 0.015, 2.0
+# A longer call loses too little to cold caches to be worth a warm-up.
+_LONG_CALL = 0.1
 
 
-def interleaved_seconds(calls: Mapping[Hashable, Callable[[], object]], rounds: int = 100) -> dict[Hashable, float]:
+def interleaved_seconds(calls: Mapping[Hashable, Callable[[], object]], rounds: int = 40) -> dict[Hashable, float]:
     """The time of each call. They take turns, so that a slow spell of the machine meets them all alike.
 
     The turns are averaged, less the outer tenths: on a machine that changes between two speeds, a median lands on
@@ -28,12 +30,23 @@ def interleaved_seconds(calls: Mapping[Hashable, Callable[[], object]], rounds: 
         for key, call in calls.items():
             if turn % every[key]:
                 continue
-            taken = [_seconds(call)]
-            while sum(taken) < _SECONDS_PER_TURN:
-                taken.append(_seconds(call))
-            times[key].append(statistics.median(taken[1:] or taken))  # A turn's first call only refills the caches.
-            every[key] = math.ceil(rounds * min(taken) / _SECONDS_IN_ALL)
+            times[key].append(_turn(call))
+            every[key] = math.ceil(rounds * times[key][-1] / _SECONDS_IN_ALL)
     return {key: float(trim_mean(values, 0.1)) for key, values in times.items()}
+
+
+def _turn(call: Callable[[], object]) -> float:
+    if (first := _seconds(call)) > _LONG_CALL:
+        return first
+    _repeated(call)  # After another method, waking the second core and refilling the caches takes some ten calls.
+    return statistics.median(_repeated(call))
+
+
+def _repeated(call: Callable[[], object]) -> list[float]:
+    taken: list[float] = []
+    while sum(taken) < _SECONDS_PER_TURN:
+        taken.append(_seconds(call))
+    return taken
 
 
 def _seconds(call: Callable[[], object]) -> float:
