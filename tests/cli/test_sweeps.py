@@ -99,6 +99,7 @@ def test_wandb_gets_one_run_per_job_and_a_resumed_job_continues_it(tmp_path, mon
     runs = find_runs("grid")
     stop_halfway(runs[0].path)
     ppm_train(f"resume={runs[0].path}", "eval=none")
+    wandb.teardown()  # as the end of a process does: finish() returns before the client has closed its files
 
     assert runs[0].id != runs[1].id
     for run, starts in zip(runs, (2, 1), strict=True):
