@@ -5,13 +5,17 @@ import ctypes
 import gc
 import math
 import re
-import statistics
+import sys
 import time
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
+import torch
 from scipy.stats import trim_mean
+
+from ppm.evaluation.timing import timed, timed_repeatedly
 
 _SECONDS_PER_TURN, _SECONDS_IN_ALL = 0.015, 2.0
 # A longer call loses too little to cold caches to be worth a warm-up.
@@ -36,23 +40,12 @@ def interleaved_seconds(calls: Mapping[Hashable, Callable[[], object]], rounds: 
 
 
 def _turn(call: Callable[[], object]) -> float:
-    if (first := _seconds(call)) > _LONG_CALL:
+    cpu = torch.device("cpu")
+    if (first := timed(call, cpu)[1]) > _LONG_CALL:
         return first
-    _repeated(call)  # After another method, waking the second core and refilling the caches takes some ten calls.
-    return statistics.median(_repeated(call))
-
-
-def _repeated(call: Callable[[], object]) -> list[float]:
-    taken: list[float] = []
-    while sum(taken) < _SECONDS_PER_TURN:
-        taken.append(_seconds(call))
-    return taken
-
-
-def _seconds(call: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    call()
-    return time.perf_counter() - start
+    repeat = partial(timed_repeatedly, call, cpu, budget=_SECONDS_PER_TURN, most=sys.maxsize)
+    repeat()  # After another method, waking the second core and refilling the caches takes some ten calls.
+    return repeat()[1]
 
 
 @dataclass
