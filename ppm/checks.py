@@ -1,12 +1,14 @@
-"""Checks of arguments. Each raises a ``ValueError`` that names the argument."""
+"""Checks of arguments. Each raises an ``InputError`` that names the argument."""
 
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
-from torch import Tensor
+from ppm.errors import InputError
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 def positive_number(name: str, value: Any) -> float:
@@ -16,7 +18,7 @@ def positive_number(name: str, value: Any) -> float:
     except (TypeError, ValueError):
         number = math.nan
     if not 0 < number < math.inf:
-        raise ValueError(f"{name} must be a finite number above zero, but it is {value!r}.")
+        raise InputError(f"{name} must be a finite number above zero, but it is {value!r}.")
     return number
 
 
@@ -27,27 +29,29 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     except TypeError:
         number = None
     if number is None or number < minimum:
-        raise ValueError(f"{name} must be a whole number of at least {minimum}, but it is {value!r}.")
+        raise InputError(f"{name} must be a whole number of at least {minimum}, but it is {value!r}.")
     return number
 
 
-def require_batch(name: str, tensor: Tensor, shape: Sequence[int]) -> None:
+def require_batch(name: str, tensor: "Tensor", shape: Sequence[int]) -> None:
     """Require a real floating-point tensor of shape (batch, *shape)."""
-    if not isinstance(tensor, Tensor):
-        raise ValueError(f"{name} must be a torch tensor, not {type(tensor).__name__}. Use torch.as_tensor({name}).")
+    import torch  # not above, so that a command can check its numbers without waiting for it
+
+    if not isinstance(tensor, torch.Tensor):
+        raise InputError(f"{name} must be a torch tensor, not {type(tensor).__name__}. Use torch.as_tensor({name}).")
     if tensor.shape[1:] != shape:
         expected = ", ".join(["batch", *map(str, shape)])
         advice = f" Add the batch axis with {name}[None]." if tensor.shape == shape else ""
-        raise ValueError(f"{name} has shape {tuple(tensor.shape)}, but the operator needs ({expected}).{advice}")
+        raise InputError(f"{name} has shape {tuple(tensor.shape)}, but the operator needs ({expected}).{advice}")
     if not tensor.is_floating_point():
-        raise ValueError(
+        raise InputError(
             f"{name} has dtype {tensor.dtype}, but must be real floating point. "
             "Convert integers with .float(), and put real and imaginary parts in channels."
         )
 
 
-def require_finite(name: str, tensor: Tensor) -> None:
+def require_finite(name: str, tensor: "Tensor") -> None:
     """Refuse NaN and infinity. On a GPU this waits for the device."""
     # A sum is several times cheaper than isfinite, and only overflow gives it a false alarm.
-    if not math.isfinite(tensor.sum().item()) and (count := int((~torch.isfinite(tensor)).sum())):
-        raise ValueError(f"{name} holds {count} NaN or infinite values. Replace them first, as torch.nan_to_num does.")
+    if not math.isfinite(tensor.sum().item()) and (count := int((~tensor.isfinite()).sum())):
+        raise InputError(f"{name} holds {count} NaN or infinite values. Replace them first, as torch.nan_to_num does.")

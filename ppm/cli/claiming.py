@@ -11,6 +11,7 @@ from ppm.atomic import write_text
 from ppm.cli.planning import Job
 from ppm.cli.run_folder import RECORD, RESULTS, Run, State, as_config, exclusive
 from ppm.cli.train_config import recipe_of, require_same_training
+from ppm.errors import InputError
 
 _TRAINED = ("checkpoints", "metrics.csv", *RESULTS)
 
@@ -21,11 +22,11 @@ def claim(job: Job, sweep: str | None) -> Run:
         run = Run.open(job.folder) if (job.folder / RECORD).exists() else None
         if run is None or (run.state == "failed" and not _has_trained(job.folder)):
             if _has_trained(job.folder) or (run is None and (job.folder / ".hydra").exists()):
-                raise ValueError(f"{job.folder} holds files that this run would overwrite. Choose another output=.")
+                raise InputError(f"{job.folder} holds files that this run would overwrite. Choose another output=.")
             run = Run(job.folder, job.config, label=job.label, sweep=sweep)
             write_text(job.folder / ".hydra" / "overrides.yaml", OmegaConf.to_yaml(job.overrides))
         elif not job.resumes and sweep is None:
-            raise ValueError(
+            raise InputError(
                 f"{job.folder} already holds a run. Go on with it by `ppm train resume={job.folder}`, "
                 "or choose another output=."
             )
@@ -35,7 +36,7 @@ def claim(job: Job, sweep: str | None) -> Run:
             if run.finished and job.checkpoint is None and recipe_of(job.config).total_steps == steps:
                 return run
         else:
-            raise ValueError(job.error)
+            raise InputError(job.error)
 
         if job.checkpoint is not None:
             _make_newest(job.checkpoint, job)

@@ -8,6 +8,7 @@ from omegaconf import DictConfig
 
 from ppm.cli.evaluation_setup import build_protocol
 from ppm.cli.run_folder import Run
+from ppm.errors import InputError
 from ppm.evaluation import evaluate, write_report
 from ppm.evaluation.terminal import announce, progress_bars
 from ppm.training.hardware import find_device
@@ -16,11 +17,11 @@ from ppm.training.hardware import find_device
 @hydra.main(config_path="pkg://ppm.conf", config_name="evaluate", version_base="1.3")
 def main(cfg: DictConfig) -> None:
     if not cfg.run:
-        raise ValueError("Name the run to evaluate: ppm evaluate run=FOLDER.")
+        raise InputError("Name the run to evaluate: ppm evaluate run=FOLDER.")
     if cfg.eval.name == "none":
-        raise ValueError("eval=none leaves nothing to evaluate. Choose samples, div2k, lodopab or folder.")
+        raise InputError("eval=none leaves nothing to evaluate. Choose samples, div2k, lodopab or folder.")
     if not isinstance(cfg.trust, bool):
-        raise ValueError(f"trust must be true or false, but it is {cfg.trust!r}.")
+        raise InputError(f"trust must be true or false, but it is {cfg.trust!r}.")
     run = Run.open(Path(cfg.run))
     F = run.load_map(trust=cfg.trust).to(find_device(cfg.accelerator))
     seed = run.config["seed"] if cfg.seed is None else cfg.seed
@@ -28,7 +29,7 @@ def main(cfg: DictConfig) -> None:
     folder = Path(cfg.output) if cfg.output else run.path
     folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK):
-        raise ValueError(f"{folder} cannot be written to. Choose another folder with output=.")
+        raise InputError(f"{folder} cannot be written to. Choose another folder with output=.")
 
     with progress_bars() as progress:
         findings = evaluate(F, protocol, name=str(run.config["name"]), progress=progress)

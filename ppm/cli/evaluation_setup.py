@@ -10,6 +10,7 @@ from pytorch_lightning import Callback
 
 from ppm.checks import whole_number
 from ppm.cli.messages import unknown_key
+from ppm.errors import InputError
 from ppm.evaluation import Protocol, load_images
 from ppm.evaluation.callbacks import Evaluation, EvaluationReport, MaceEvaluation, StandaloneEvaluation
 from ppm.operators import LinearOperator
@@ -26,7 +27,7 @@ def build_protocol(cfg: DictConfig, A: LinearOperator, *, gamma: float, seed: in
     """Read the test images and check every setting, so that nothing is found wanting after training."""
     settings = _plain(cfg.eval)
     if unknown := sorted(settings.keys() - _KEYS):
-        raise ValueError(unknown_key(f"eval.{unknown[0]}", _KEYS))
+        raise InputError(unknown_key(f"eval.{unknown[0]}", _KEYS))
     root = None if settings.get("root") is None else str(settings["root"])
     images = load_images(settings["name"], A, root=root, count=settings.get("images"))
 

@@ -14,6 +14,7 @@ from ppm.cli.processes import broadcast, local_followers
 from ppm.cli.run_folder import Run, as_config, exclusive
 from ppm.cli.train_config import Config, hardware_of, network_options, recipe_of, trains_a_drunet
 from ppm.cli.wandb_run import wandb_run
+from ppm.errors import InputError
 from ppm.networks import build_network
 from ppm.training.checkpoints import Checkpoint, CheckpointFolder, SaveRun
 from ppm.training.hardware import find_device
@@ -86,7 +87,7 @@ def _train(run: Run, started: Ranks, stop: StopSignals) -> None:
         if ranks.size > 1:
             broadcast((config, checkpoint, problem.probe))
             if errors := _exchange_errors(ranks, None):
-                raise ValueError(errors[0])
+                raise InputError(errors[0])
         del checkpoint
         run.record("running")
         if run.model_path.exists() and module.step < module.recipe.total_steps:
@@ -103,13 +104,13 @@ def _train(run: Run, started: Ranks, stop: StopSignals) -> None:
 def _ranks_for(config: Config, started: Ranks) -> Ranks:
     devices = config["trainer"]["devices"]
     if started.size > 1 and devices not in ("auto", started.local_size):
-        raise ValueError(
+        raise InputError(
             f"trainer.devices is {devices}, but {started.local_size} tasks were started on each node. "
             "Set trainer.devices=auto."
         )
     ranks = started if started.size > 1 or devices == "auto" else Ranks(0, devices, 0, devices)
     if ranks.size > (batch := config["recipe"]["batch"]):
-        raise ValueError(
+        raise InputError(
             f"A batch of {batch} cannot be shared among {ranks.size} devices. "
             f"Use at most {batch} devices, or set recipe.batch={ranks.size}."
         )

@@ -8,6 +8,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from ppm.cli.messages import describe
+from ppm.errors import InputError
 
 if TYPE_CHECKING:
     from ppm.operators import LinearOperator
@@ -32,7 +33,7 @@ def foreign_targets(node: Any) -> list[str]:
 
 def require_trust(config: dict[str, Any], source: Path, trust: bool) -> None:
     if (targets := foreign_targets(config)) and trust is not True:
-        raise ValueError(
+        raise InputError(
             f"{source} would import and run {', '.join(targets)}. "
             "If you made this run, or trust whoever did, add trust=true."
         )
@@ -50,7 +51,7 @@ def with_files_read(operator: dict[str, Any]) -> dict[str, Any]:
         if isinstance(operator.get(key), str):
             operator[key] = read(operator[key], option).tolist()
         elif option is not None:
-            raise ValueError(f"operator.{FILE_OPTIONS[key]} applies only where operator.{key} names a file.")
+            raise InputError(f"operator.{FILE_OPTIONS[key]} applies only where operator.{key} names a file.")
     return operator
 
 
@@ -60,20 +61,20 @@ def build_operator(config: dict[str, Any]) -> "LinearOperator":
     from ppm.operators import LinearOperator
 
     if "_target_" not in config["operator"]:
-        raise ValueError("The operator's config has no _target_. Add `_target_: my_module.make_operator`.")
+        raise InputError("The operator's config has no _target_. Add `_target_: my_module.make_operator`.")
     if foreign_targets(config["operator"]):
         sys.path += [folder for folder in config.get("import_paths", []) if folder not in sys.path]
     try:
         A = instantiate(as_config(config["operator"]), _convert_="all")
     except InstantiationException as error:
         if str(error).startswith("Error locating target"):
-            raise ValueError(
+            raise InputError(
                 f"{str(error).partition(', set env var')[0]}: {error.__cause__} "
                 "Put its module beside the YAML file or in the current folder, or install it."
             ) from error
-        raise ValueError(f"operator: {describe(error.__cause__ or error)}") from error
+        raise InputError(f"operator: {describe(error.__cause__ or error)}") from error
     if not isinstance(A, LinearOperator):
-        raise ValueError(
+        raise InputError(
             f"{config['operator']['_target_']} gave a {type(A).__name__}, not a LinearOperator. "
             "Wrap it in ppm.operators.FunctionOperator or MatrixOperator."
         )

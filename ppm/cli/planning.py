@@ -17,6 +17,7 @@ from ppm.cli.operator_setup import FILE_OPTIONS, foreign_targets, require_trust
 from ppm.cli.overrides import literal, parse
 from ppm.cli.run_folder import RECORD, Run, as_config, as_values
 from ppm.cli.train_config import Config, completed, require_same_training
+from ppm.errors import InputError
 
 _GROUPS = ("operator", "model", "recipe", "eval", "prior", "logger")
 # These steer the command, and are no part of a run.
@@ -57,7 +58,7 @@ def make_plan(arguments: list[str], multirun: bool, config_dir: Path | None) -> 
         choices = _choices(from_config + arguments)
         swept = [key for key, values in choices.items() if len(values) > 1]
         if swept and not is_sweep:
-            raise ValueError(f"{swept[0]} has several values. Add -m to sweep over them.")
+            raise InputError(f"{swept[0]} has several values. Add -m to sweep over them.")
         root = Path(str(first.output or (first.hydra.sweep.dir if is_sweep else first.hydra.run.dir)))
 
         jobs: list[Job] = []
@@ -79,7 +80,7 @@ def make_plan(arguments: list[str], multirun: bool, config_dir: Path | None) -> 
             if not any((other.folder, other.config) == (job.folder, job.config) for other in jobs):
                 jobs.append(job)
     if len({job.folder for job in jobs}) < len(jobs):
-        raise ValueError("Several jobs would share one folder. Leave hydra.sweep.subdir unset, to give each its own.")
+        raise InputError("Several jobs would share one folder. Leave hydra.sweep.subdir unset, to give each its own.")
     return Plan(root if is_sweep else jobs[0].folder, jobs, is_sweep, as_values(first.hydra.launcher))
 
 
@@ -95,7 +96,7 @@ def register_operator_files(argument: str, import_paths: list[Path]) -> str:
             path = Path(name).absolute()
             node = OmegaConf.load(path)
             if not isinstance(node, DictConfig):
-                raise ValueError(f"{name} must hold keys and values, starting with `_target_: my_module.make`.")
+                raise InputError(f"{name} must hold keys and values, starting with `_target_: my_module.make`.")
             name = _FROM_FILE + _file_name(path.stem).replace(".", "-")
             ConfigStore.instance().store(group="operator", name=name, node=node)
             import_paths.insert(0, path.parent)
@@ -114,7 +115,7 @@ def _choices(arguments: list[str]) -> dict[str, list[str]]:
             key = override.get_key_element()
             choices[override.key_or_group] = [f"{key}={value}" for value in override.sweep_string_iterator()]
         else:
-            raise ValueError(f"{argument} is no list of values. Write a,b,c or range(start,stop,step).")
+            raise InputError(f"{argument} is no list of values. Write a,b,c or range(start,stop,step).")
     return choices
 
 
@@ -153,7 +154,7 @@ def _resumed_job(cfg: DictConfig, overrides: list[str], root: Path, import_paths
         run = Run.open(folder)
         asks_for_folder = cfg.output or any(override.startswith("hydra.run.dir=") for override in overrides)
         if asks_for_folder and not is_sweep and root.resolve() != folder.resolve():
-            raise ValueError(f"A resumed run stays in {folder}. To go on in {root}, copy the folder there first.")
+            raise InputError(f"A resumed run stays in {folder}. To go on in {root}, copy the folder there first.")
 
     stored, fresh = as_config(run.config), _run_values(cfg, import_paths)
     groups = [_top_key(override) for override in overrides if _is_group(override)]

@@ -19,6 +19,7 @@ import torch
 import torch.distributed as dist
 from pytorch_lightning.plugins.environments import SLURMEnvironment
 
+from ppm.errors import InputError
 from ppm.training.ranks import Ranks
 
 _TIME_TO_START = timedelta(minutes=10)
@@ -35,7 +36,7 @@ def ranks_started_for_us() -> Iterator[Ranks]:
     elif int(env.get("SLURM_STEP_NUM_TASKS", 1)) > 1 and "SLURM_PTY_PORT" not in env:
         tasks, nodes = int(env["SLURM_STEP_NUM_TASKS"]), int(env["SLURM_STEP_NUM_NODES"])
         if "," in env.get("SLURM_STEP_TASKS_PER_NODE", ""):
-            raise ValueError("The nodes have unequal numbers of tasks. Give srun --ntasks-per-node, not --ntasks.")
+            raise InputError("The nodes have unequal numbers of tasks. Give srun --ntasks-per-node, not --ntasks.")
         ranks = Ranks(int(env["SLURM_PROCID"]), tasks, int(env["SLURM_LOCALID"]), tasks // nodes)
         env.setdefault("MASTER_ADDR", SLURMEnvironment.resolve_root_node_address(env["SLURM_STEP_NODELIST"]))
         env.setdefault("MASTER_PORT", str(15000 + int(env["SLURM_JOB_ID"]) % 10000))

@@ -20,6 +20,7 @@ from ppm.cli.reconstruct_scans import Scanner
 from ppm.cli.reconstruct_settings import Settings
 from ppm.cli.reconstruct_solver import solve
 from ppm.cli.run_folder import Run, as_values
+from ppm.errors import InputError
 from ppm.io.opening import format_of_suffix
 from ppm.io.writing import write_pictures
 from ppm.operators import LinearOperator
@@ -40,7 +41,7 @@ def main() -> None:
         if "run" not in given and format_of_suffix(given.get("input", "").strip("'\"")) == "HDF5":
             sys.argv.append("operator=xct")
         elif any(key.startswith("operator.") for key in given):
-            raise ValueError(CHOOSE_AN_OPERATOR)
+            raise InputError(CHOOSE_AN_OPERATOR)
     _reconstruct()
 
 
@@ -54,7 +55,7 @@ def _reconstruct(cfg: DictConfig) -> None:
 def reconstruct(settings: Settings, operator: dict[str, Any] | None) -> None:
     source = Path(str(settings.input))
     if not source.exists():
-        raise ValueError(f"{source} does not exist. Check the path.")
+        raise InputError(f"{source} does not exist. Check the path.")
     trained = None if settings.run is None else _trained_map(Path(settings.run))
     own_operator = None if operator or trained is None else trained.operator
     operator = operator or _operator_of(trained)
@@ -77,11 +78,11 @@ def reconstruct(settings: Settings, operator: dict[str, Any] | None) -> None:
             cause = str(error) or "There is not enough memory."
             message = cause if str(path) in cause or str(output) in cause else f"{path}: {cause}"
             if not source.is_dir():
-                raise ValueError(message) from error
+                raise InputError(message) from error
             say(f"Skipped: {message}")
             failed.append(path.name)
     if failed:
-        raise ValueError(f"{len(failed)} of {len(outputs)} files were skipped: {', '.join(failed)}")
+        raise InputError(f"{len(failed)} of {len(outputs)} files were skipped: {', '.join(failed)}")
 
 
 def _trained_map(run: Path) -> DeepPPM:
@@ -91,7 +92,7 @@ def _trained_map(run: Path) -> DeepPPM:
 def _operator_of(trained: DeepPPM | None) -> dict[str, Any]:
     """The config of the operator that a map was trained for."""
     if trained is None:
-        raise ValueError(CHOOSE_AN_OPERATOR)
+        raise InputError(CHOOSE_AN_OPERATOR)
     A = trained.operator
     stored = (A.settings() or {}) | {"_target_": f"ppm.operators.{type(A).__name__}"}
     if A.measures_projections:
@@ -104,7 +105,7 @@ def _reader(operator: dict[str, Any], settings: Settings, trained: LinearOperato
         return Camera(operator, trained)
     if operator.get("_target_") in SCANNERS:
         return Scanner(operator, settings)
-    raise ValueError(
+    raise InputError(
         "operator must be deblur, sr, xct or fan. For an operator of your own, call ppm.fit and "
         "ppm.reconstruction.mace from Python."
     )

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ppm.checks import whole_number
 from ppm.cli.reconstruct_settings import require_choice
+from ppm.errors import InputError
 from ppm.io import read_angles
 from ppm.io.angles import to_radians
 from ppm.io.limits import MAX_VIEWS
@@ -39,17 +40,17 @@ class GivenAngles:
         elif isinstance(value, int):
             self.count = whole_number("operator.angles", value)
         elif value is not None:
-            raise ValueError(f"operator.angles must be a count, a range as 0:180, a list or a file, not {value!r}.")
+            raise InputError(f"operator.angles must be a count, a range as 0:180, a list or a file, not {value!r}.")
 
     def _take_range(self, start: float, stop: float, includes_end: bool, step: str | None, unit: str | None) -> None:
         if start == stop:
-            raise ValueError(f"operator.angles={self.source} is an empty range.")
+            raise InputError(f"operator.angles={self.source} is an empty range.")
         first, last = to_radians(np.array([start, stop]), unit, "operator.angles").tolist()
         self.ends, self.includes_end = (first, last), includes_end
         if step is not None:
             intervals = (stop - start) / (float(step) or math.inf)
             if not 2 <= intervals <= MAX_VIEWS:
-                raise ValueError(
+                raise InputError(
                     f"The third number of operator.angles={self.source} is the step, and gives {intervals:.3g} views. "
                     "Leave it out to spread the scan's views over the range."
                 )
@@ -66,7 +67,7 @@ class GivenAngles:
                 problem, advice = f"operator.angles is {given}", f"Set operator.angles={views}"
                 advice += f", or 0:{given} for a range in degrees" * (given in (180, 360))
             turn = "or transpose=true if views are columns" if given != columns else "or rather transpose=true"
-            raise ValueError(f"{name} has {views} rows of {columns} columns but {problem}. {advice}, {turn}.")
+            raise InputError(f"{name} has {views} rows of {columns} columns but {problem}. {advice}, {turn}.")
         if self.listed is not None or self.ends is None:
             return self.listed
         return torch.linspace(*self.ends, views + (not self.includes_end), dtype=torch.float64)[:views]

@@ -14,6 +14,7 @@ from pathlib import Path
 import ppm
 from ppm.cli.reconstruct_problem import report
 from ppm.cli.reconstruct_settings import Settings
+from ppm.errors import InputError
 from ppm.operators import LinearOperator, same_operator
 from ppm.prox import DeepPPM
 
@@ -34,7 +35,7 @@ def _adapted(trained: DeepPPM, A: LinearOperator, run: str) -> DeepPPM:
         F = DeepPPM(A, trained.network, sigma=trained.sigma, gamma=trained.gamma).to(A.device)
         F.network.correction(A, F.operator(next(F.network.parameters()).new_zeros(1, *A.input_shape)))
     except (ValueError, RuntimeError) as error:
-        raise ValueError(
+        raise InputError(
             f"The map of {run} was trained for measurements of shape {trained.operator.output_shape}, and cannot serve "
             f"{A.output_shape}. Leave run out, and a map is made for this file."
         ) from error

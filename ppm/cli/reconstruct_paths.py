@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
 
+from ppm.errors import InputError
 from ppm.io.folders import list_files
 from ppm.io.opening import PICTURE_FORMATS, format_of_suffix
 from ppm.io.writing import BITS, check_writable
@@ -13,17 +14,17 @@ from ppm.io.writing import BITS, check_writable
 def pair_files(source: Path, output: str | None, *, scans: bool, helpers: Collection[Path]) -> dict[Path, Path]:
     """Each input with its output. ``helpers`` are the kernel, angle and field files, which may lie among the inputs."""
     if not source.exists():
-        raise ValueError(f"{source} does not exist. Check the path.")
+        raise InputError(f"{source} does not exist. Check the path.")
     if source.is_dir():
         files = list_files(source, (*PICTURE_FORMATS, "HDF5") if scans else PICTURE_FORMATS)
         files = [file for file in files if not _is_among(file, helpers)]
         if not files:
-            raise ValueError(f"{source} holds nothing to reconstruct, only the files that describe the measurement.")
+            raise InputError(f"{source} holds nothing to reconstruct, only the files that describe the measurement.")
         folder = Path(output or f"{source.resolve()}-reconstructed")
         if folder.exists() and folder.samefile(source):
-            raise ValueError(f"output is the input folder, {source}. Choose another, so that no input is overwritten.")
+            raise InputError(f"output is the input folder, {source}. Choose another, so that no input is overwritten.")
         if folder.is_file() or (format_of_suffix(folder) and not folder.is_dir()):
-            raise ValueError(f"input is a folder, so output must be one too, but {folder} names a file.")
+            raise InputError(f"input is a folder, so output must be one too, but {folder} names a file.")
     elif output is None:
         return {source: source.with_name(f"{source.stem}-reconstructed{_result_suffix(source, scans)}")}
     elif Path(output).is_dir() or output.endswith(("/", os.sep)):
@@ -44,14 +45,14 @@ def pair_files(source: Path, output: str | None, *, scans: bool, helpers: Collec
 def check_output(output: Path, inputs: Collection[Path], overwrite: bool) -> None:
     """Refuse an output that would destroy something or cannot be written, before the work is done."""
     if _is_among(output, inputs):
-        raise ValueError(f"{output} is an input, and those are never overwritten. Choose another output.")
+        raise InputError(f"{output} is an input, and those are never overwritten. Choose another output.")
     if output.is_dir():
-        raise ValueError(f"{output} is a folder. Choose another output.")
+        raise InputError(f"{output} is a folder. Choose another output.")
     if os.path.lexists(output) and not overwrite:
-        raise ValueError(f"{output} exists. Add overwrite=true to replace it, or choose another output.")
+        raise InputError(f"{output} exists. Add overwrite=true to replace it, or choose another output.")
     folder = next(parent for parent in output.absolute().parents if parent.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
-        raise ValueError(f"{output} cannot be written, because {folder} is not a folder that you may write to.")
+        raise InputError(f"{output} cannot be written, because {folder} is not a folder that you may write to.")
 
 
 def _result_suffix(source: Path, scans: bool) -> str:

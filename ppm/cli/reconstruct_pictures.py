@@ -12,6 +12,7 @@ from torch import Tensor
 from ppm.checks import positive_number, whole_number
 from ppm.cli.reconstruct_problem import Problem, check_result_size, report
 from ppm.cli.reconstruct_settings import require_choice
+from ppm.errors import InputError
 from ppm.io import read_kernel
 from ppm.io.images import read_pictures
 from ppm.io.limits import check_kernel_size
@@ -19,7 +20,7 @@ from ppm.io.opening import format_of_contents, opened
 from ppm.io.picture import Picture
 from ppm.io.writing import check_writable
 from ppm.operators import Blur, LinearOperator, SuperResolution, gaussian_kernel
-from ppm.reconstruction.levels import contrast
+from ppm.preparation.levels import contrast
 
 # As shares of the contrast. Lossy compression removes the noise that we could measure, and adds errors that we cannot.
 LEAST_NOISE, LEAST_NOISE_IF_LOSSY = 0.002, 0.008
@@ -34,7 +35,7 @@ class Camera:
         self.boundary, self.trained = operator["boundary"], trained
         require_choice("operator.boundary", self.boundary, ("valid", "circular"))
         if operator["shape"] is not None:
-            raise ValueError("operator.shape follows from the picture. Leave it out.")
+            raise InputError("operator.shape follows from the picture. Leave it out.")
         self.kernel, self.kernel_source = _kernel(operator, self.factor)
 
     def problems(self, path: Path, output: Path) -> list[Problem]:
@@ -81,7 +82,7 @@ def _kernel(operator: Mapping[str, Any], factor: int) -> tuple[Tensor, str]:
             whole_number("operator.kernel_index", index, minimum=0)
         return read_kernel(kernel, index), f"{'' if index is None else f'number {index} '}from {kernel}"
     if index is not None:
-        raise ValueError("operator.kernel_index applies only where operator.kernel names a file.")
+        raise InputError("operator.kernel_index applies only where operator.kernel names a file.")
     if isinstance(kernel, Mapping):
         std = positive_number("operator.kernel.std", factor / 2 if kernel.get("std") is None else kernel["std"])
         size = 2 * math.ceil(3 * std) + 1 if kernel.get("size") is None else kernel["size"]
@@ -93,5 +94,5 @@ def _kernel(operator: Mapping[str, Any], factor: int) -> tuple[Tensor, str]:
     except (TypeError, ValueError, RuntimeError):
         values = torch.empty(0)
     if values.ndim != 2 or not 0 < values.sum() < math.inf:
-        raise ValueError("operator.kernel must be a file, or rows of numbers with a sum above zero, as [[1,2],[2,1]].")
+        raise InputError("operator.kernel must be a file, or rows of numbers with a sum above zero, as [[1,2],[2,1]].")
     return values / values.sum(), "as given"

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ppm.batched import Measurements
+from ppm.errors import InputError
 from ppm.io.limits import check_picture_size
 from ppm.io.picture import Picture
 from ppm.operators import LinearOperator
@@ -53,7 +54,7 @@ def check_result_size(name: str, shape: Sequence[int]) -> None:
     if hasattr(os, "sysconf"):
         needed, memory = BYTES_PER_VALUE * math.prod(shape), os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         if needed > memory:
-            raise ValueError(
+            raise InputError(
                 f"{name} needs about {needed / 1e9:.0f} GB of memory, and this machine has {memory / 1e9:.0f} GB. "
                 "Crop it or scale it down."
             )

@@ -13,14 +13,15 @@ from ppm.checks import positive_number, whole_number
 from ppm.cli.reconstruct_angles import GivenAngles
 from ppm.cli.reconstruct_problem import Problem, check_result_size, report
 from ppm.cli.reconstruct_settings import Settings
+from ppm.errors import InputError
 from ppm.io import Scan, read_scan
 from ppm.io.picture import Picture
 from ppm.io.scans import FEWEST_VIEWS, read_field
 from ppm.io.writing import check_writable
 from ppm.operators import FanBeam, ParallelBeam
-from ppm.reconstruction import sinograms as raw
-from ppm.reconstruction.levels import contrast
-from ppm.reconstruction.rotation_axis import covers_a_full_turn, find_axis
+from ppm.preparation import sinograms as raw
+from ppm.preparation.levels import contrast
+from ppm.preparation.rotation_axis import covers_a_full_turn, find_axis
 
 LEAST_NOISE = 0.003  # as a share of the contrast: square pixels and a single energy are only so good a model
 ROOM_IF_TRUNCATED = 0.2  # of the slice's width, on each side
@@ -36,7 +37,7 @@ class Scanner:
         self.sides = _sides(operator["shape"])
         self.center = None if operator["center"] == "auto" else operator["center"]
         if type(self.center) not in (int, float, type(None)):
-            raise ValueError(f"operator.center must be a detector column, but it is {self.center!r}.")
+            raise InputError(f"operator.center must be a detector column, but it is {self.center!r}.")
 
     def problems(self, path: Path, output: Path) -> list[Problem]:
         settings, name = self.settings, str(path)
@@ -50,9 +51,9 @@ class Scanner:
         rows, views, columns = scan.sinograms.shape
         check_writable(output, rows)
         if min(len(range(0, views, settings.view_step)), columns) < FEWEST_VIEWS // 2:
-            raise ValueError(f"{name} leaves too little to reconstruct: {views} views of {columns} columns.")
+            raise InputError(f"{name} leaves too little to reconstruct: {views} views of {columns} columns.")
         if self.operator.get("detectors") not in (None, columns):
-            raise ValueError(f"{name} has {columns} columns, but operator.detectors is {self.operator['detectors']}.")
+            raise InputError(f"{name} has {columns} columns, but operator.detectors is {self.operator['detectors']}.")
         given = self.angles.of(name, views, columns)
         report("scan", f"{views} views of {columns} columns, {rows} detector row{'s' * (rows > 1)}")
 
@@ -94,7 +95,7 @@ class Scanner:
             flat = raw.open_beam(sinograms) if flat is None else flat
             sinograms, faults = raw.line_integrals(sinograms, flat, 0.0 if dark is None else dark)
             if faults.sum() > faults.numel() / 2:
-                raise ValueError(
+                raise InputError(
                     f"Most readings of {name} lie outside the range from its dark to its flat field. "
                     "Check flat and dark, or set data=integrals if the logarithm is already taken."
                 )
@@ -118,7 +119,7 @@ class Scanner:
         chosen = self.settings.rows
         field = read_field(value, columns, rows=chosen, one_row=rows == 1 and chosen == slice(None))
         if len(field) not in (1, rows):
-            raise ValueError(f"{value} has {len(field)} detector rows, but the scan has {rows}.")
+            raise InputError(f"{value} has {len(field)} detector rows, but the scan has {rows}.")
         return field
 
     def _angles(self, given: Tensor | None, scan: Scan, sinograms: Tensor) -> Tensor:
@@ -135,7 +136,7 @@ class Scanner:
         using = f"; using one view in {step}" * (step > 1)
         report("angles", f"{degrees[0]:.6g}° to {degrees[-1]:.6g}°, {source}{using}")
         if degrees.max() == degrees.min():
-            raise ValueError(f"All the angles are {degrees[0]:.6g}°. Give the real ones, as operator.angles.")
+            raise InputError(f"All the angles are {degrees[0]:.6g}°. Give the real ones, as operator.angles.")
         return angles
 
     def _center(self, sinograms: Tensor, angles: Tensor) -> float:
@@ -160,7 +161,7 @@ class Scanner:
 
 def _fan_geometry(operator: Mapping[str, Any]) -> dict[str, Any]:
     if operator["source_distance"] is None:
-        raise ValueError(
+        raise InputError(
             "operator=fan needs operator.source_distance, from the source to the axis, in pixels of the slice. Unless "
             "they are 0 and 1, also give operator.detector_distance and operator.detector_spacing."
         )
@@ -176,5 +177,5 @@ def _sides(shape: Any) -> list[int] | None:
         return None
     sides = shape if isinstance(shape, list) else [shape, shape]
     if len(sides) < 2 or sides[:-2] not in ([], [1]):
-        raise ValueError(f"operator.shape must be a slice's side, or [height,width], but it is {shape!r}.")
+        raise InputError(f"operator.shape must be a slice's side, or [height,width], but it is {shape!r}.")
     return [whole_number("Each side of operator.shape", side) for side in sides[-2:]]

@@ -9,6 +9,7 @@ import torch
 
 from ppm.checks import positive_number, whole_number
 from ppm.cli.messages import unknown_key
+from ppm.errors import InputError
 from ppm.reconstruction import build_prior
 
 
@@ -43,9 +44,9 @@ class Settings:
     def checked(cls, values: Mapping[str, Any]) -> "Settings":
         known = [field.name for field in fields(cls)]
         if unknown := values.keys() - {*known, "operator"}:
-            raise ValueError(unknown_key(min(unknown), known))
+            raise InputError(unknown_key(min(unknown), known))
         if not values["input"]:
-            raise ValueError("Name the file or folder to reconstruct: ppm reconstruct input=photo.jpg operator=deblur")
+            raise InputError("Name the file or folder to reconstruct: ppm reconstruct input=photo.jpg operator=deblur")
         for key in ("sigma", "gamma", "tol"):
             if values[key] is not None:
                 positive_number(key, values[key])
@@ -55,10 +56,10 @@ class Settings:
         positive_number("strength", values["strength"])
         whole_number("view_step", values["view_step"])
         if values["steps"] is not None and values["tol"] is not None:
-            raise ValueError("Give steps or tol, not both.")
+            raise InputError("Give steps or tol, not both.")
         for key in ("overwrite", "dead_pixels", "transpose"):
             if not isinstance(values[key], bool):
-                raise ValueError(f"{key} must be true or false, but it is {values[key]!r}.")
+                raise InputError(f"{key} must be true or false, but it is {values[key]!r}.")
         require_choice("data", values["data"], ("auto", "counts", "integrals"))
         require_choice("stack", values["stack"] or "projections", ("projections", "sinograms"))
         build_prior(values["prior"], 1.0)
@@ -68,7 +69,7 @@ class Settings:
 
 def require_choice(key: str, value: Any, choices: tuple[str, ...]) -> None:
     if value not in choices:
-        raise ValueError(f"{key} must be {', '.join(choices[:-1])} or {choices[-1]}, but it is {value!r}.")
+        raise InputError(f"{key} must be {', '.join(choices[:-1])} or {choices[-1]}, but it is {value!r}.")
 
 
 def _rows(value: Any) -> slice:
@@ -78,11 +79,11 @@ def _rows(value: Any) -> slice:
         return slice(int(value), int(value) + 1)
     if match := re.fullmatch(r"([0-9]*):([0-9]*)(?::([1-9][0-9]*))?", str(value)):
         return slice(*(int(number) if number else None for number in match.groups()))
-    raise ValueError(f"rows must be one row, as 5, or a range, as 0:16 or 0:2048:100, but it is {value!r}.")
+    raise InputError(f"rows must be one row, as 5, or a range, as 0:16 or 0:2048:100, but it is {value!r}.")
 
 
 def _device(name: Any) -> torch.device:
     require_choice("device", name, ("auto", "cpu", "cuda"))
     if name == "cuda" and not torch.cuda.is_available():
-        raise ValueError("device is cuda, but torch finds no GPU. Use device=cpu.")
+        raise InputError("device is cuda, but torch finds no GPU. Use device=cpu.")
     return torch.device("cuda" if name != "cpu" and torch.cuda.is_available() else "cpu")

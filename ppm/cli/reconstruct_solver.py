@@ -16,9 +16,9 @@ from ppm.cli.reconstruct_problem import Problem, report
 from ppm.cli.reconstruct_settings import Settings
 from ppm.io.picture import Picture
 from ppm.operators import LinearOperator
+from ppm.preparation.levels import contrast, estimate_noise
 from ppm.prox import DeepPPM, ProximalMap
 from ppm.reconstruction import build_prior, mace
-from ppm.reconstruction.levels import contrast, estimate_noise
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from omegaconf import DictConfig
 
 from ppm.cli.overrides import literal
 from ppm.cli.run_folder import Run, find_runs
+from ppm.errors import InputError
 from ppm.evaluation.comparison import Job, write_comparison
 from ppm.evaluation.results import Results
 from ppm.evaluation.terminal import print_line, print_table
@@ -51,14 +52,14 @@ def main() -> None:
 def _report(cfg: DictConfig) -> None:
     folders = [Path(str(name)) for name in ([cfg.runs] if isinstance(cfg.runs, str) else cfg.runs or [])]
     if not folders:
-        raise ValueError("Name the runs or the sweep to report on: ppm report DIR...")
+        raise InputError("Name the runs or the sweep to report on: ppm report DIR...")
     if not isinstance(cfg.published, bool):
-        raise ValueError(f"published must be true or false, but it is {cfg.published!r}.")
+        raise InputError(f"published must be true or false, but it is {cfg.published!r}.")
     runs = {run.path.resolve(): run for folder in folders for run in _runs_in(folder)}
 
     output = Path(cfg.output) if cfg.output else folders[0] / "report" if len(folders) == 1 else Path("outputs/report")
     if (output / "model.safetensors").exists() or output.resolve() in runs:
-        raise ValueError(f"{output} is a run, whose own results would be overwritten. Choose another output=.")
+        raise InputError(f"{output} is a run, whose own results would be overwritten. Choose another output=.")
 
     common = os.path.commonpath([path.parent for path in runs])
     jobs = [_job(path.relative_to(common).as_posix(), run) for path, run in runs.items()]
@@ -69,7 +70,7 @@ def _report(cfg: DictConfig) -> None:
 
 def _runs_in(folder: Path) -> list[Run]:
     if not (runs := find_runs(folder)):
-        raise ValueError(f"There is no run in or below {folder}. Name a folder that ppm train wrote to.")
+        raise InputError(f"There is no run in or below {folder}. Name a folder that ppm train wrote to.")
     return runs
 
 

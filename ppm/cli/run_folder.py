@@ -15,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from ppm.atomic import write_text
 from ppm.cli.operator_setup import build_operator, foreign_targets, require_trust
 from ppm.cli.overrides import escape_interpolations
+from ppm.errors import InputError
 
 if TYPE_CHECKING:
     from ppm.prox import DeepPPM
@@ -47,10 +48,10 @@ class Run:
         record = folder / RECORD
         if not record.is_file():
             if not folder.exists():
-                raise ValueError(f"There is no run at {folder}: it does not exist.")
+                raise InputError(f"There is no run at {folder}: it does not exist.")
             inner = next(folder.glob(f"*/{RECORD}"), None)
             advice = f" Name one of the runs inside it, such as {inner.parent}." if inner else ""
-            raise ValueError(f"{folder} is not the folder of a run: it has no {RECORD}.{advice}")
+            raise InputError(f"{folder} is not the folder of a run: it has no {RECORD}.{advice}")
         try:
             fields = json.loads(record.read_text(encoding="utf-8-sig"))
             if (version := fields.pop("format_version")) <= FORMAT_VERSION:
@@ -59,8 +60,8 @@ class Run:
                     return run
                 raise KeyError
         except (ValueError, TypeError, KeyError, AttributeError) as error:
-            raise ValueError(f"{record} is damaged, or was not written by ppm train.") from error
-        raise ValueError(f"{record} has format {version}, newer than this version reads. Upgrade deep-ppm.")
+            raise InputError(f"{record} is damaged, or was not written by ppm train.") from error
+        raise InputError(f"{record} has format {version}, newer than this version reads. Upgrade deep-ppm.")
 
     @property
     def finished(self) -> bool:
@@ -75,7 +76,7 @@ class Run:
         import ppm
 
         if not self.model_path.is_file():
-            raise ValueError(f"{self.path} has no model yet. Finish it with `ppm train resume={self.path}`.")
+            raise InputError(f"{self.path} has no model yet. Finish it with `ppm train resume={self.path}`.")
         if not foreign_targets(self.config["operator"]):
             return ppm.load(self.model_path)
         require_trust(self.config, self.path, trust)
@@ -134,7 +135,7 @@ def exclusive(folder: Path) -> Iterator[None]:
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
-                raise ValueError(f"Another process is training in {folder}. Wait for it, or stop it.") from None
+                raise InputError(f"Another process is training in {folder}. Wait for it, or stop it.") from None
             except OSError:
                 pass  # Some cluster file systems have no locks.
         yield

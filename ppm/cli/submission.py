@@ -18,6 +18,7 @@ from ppm.cli.messages import describe, is_bad_input, say
 from ppm.cli.overrides import literal, parse
 from ppm.cli.planning import Plan
 from ppm.cli.run_folder import Run
+from ppm.errors import InputError
 
 _SECONDS_FOR_SLURM_TO_ACT = 600
 
@@ -31,7 +32,7 @@ def check_launcher(plan: Plan) -> None:
     tasks = whole_number("launcher.gpus (Hydra's tasks_per_node)", launcher["tasks_per_node"])
     nodes = whole_number("launcher.nodes", launcher["nodes"])
     if not on_slurm and tasks * nodes > 1:
-        raise ValueError(f"submitit's local executor runs one task here. Set trainer.devices={tasks} instead.")
+        raise InputError(f"submitit's local executor runs one task here. Set trainer.devices={tasks} instead.")
     gpus = launcher["gpus_per_node"]
     for job in plan.jobs:
         if job.error is not None:
@@ -39,12 +40,12 @@ def check_launcher(plan: Plan) -> None:
         devices = job.config["trainer"]["devices"]
         processes = tasks if devices == "auto" else devices
         if (tasks * nodes > 1 and processes != tasks) or (gpus and gpus != processes):
-            raise ValueError(
+            raise InputError(
                 f"Each node would have {gpus or 0} GPUs and {tasks} tasks, with trainer.devices={devices}. "
                 f"These must agree: set launcher.gpus={max(gpus or 0, tasks, processes)} and none of the others."
             )
         if nodes * processes > (batch := job.config["recipe"]["batch"]):
-            raise ValueError(f"A batch of {batch} cannot be shared among {nodes * processes} devices. Use fewer.")
+            raise InputError(f"A batch of {batch} cannot be shared among {nodes * processes} devices. Use fewer.")
     if on_slurm:
         _check_slurm(launcher, plan.folder)
 
@@ -102,16 +103,16 @@ def run_task(cfg: DictConfig) -> None:
 def _check_slurm(launcher: dict[str, Any], folder: Path) -> None:
     for key, value in {**launcher, **launcher["additional_parameters"], "output": str(folder.absolute())}.items():
         if isinstance(value, str) and not value.isprintable():
-            raise ValueError(f"{key} holds a line break or control character, which cannot go into a job script.")
+            raise InputError(f"{key} holds a line break or control character, which cannot go into a job script.")
     if set(str(folder.absolute())) & set("%\\"):
-        raise ValueError(f"Slurm reads % and \\ in {folder.absolute()} as patterns. Choose another output=.")
+        raise InputError(f"Slurm reads % and \\ in {folder.absolute()} as patterns. Choose another output=.")
     if whole_number("launcher.minutes", launcher["timeout_min"]) * 60 <= launcher["signal_delay_s"]:
-        raise ValueError(
+        raise InputError(
             f"A job stops {launcher['signal_delay_s']} s before its time limit, so it would never train. "
             "Raise launcher.minutes."
         )
     if not shutil.which("sbatch"):
-        raise ValueError("sbatch is not on this machine. Submit from a login node, or set launcher=local.")
+        raise InputError("sbatch is not on this machine. Submit from a login node, or set launcher=local.")
 
 
 def _concerns_launcher(key: str) -> bool:

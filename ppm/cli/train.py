@@ -17,6 +17,7 @@ from ppm.cli.operator_setup import build_operator, foreign_targets
 from ppm.cli.planning import Job, Plan, make_plan, register_operator_files
 from ppm.cli.run_folder import Run, as_config
 from ppm.cli.submission import check_launcher, submit
+from ppm.errors import InputError
 
 if TYPE_CHECKING:
     from ppm.training.ranks import Ranks
@@ -32,9 +33,9 @@ def main() -> None:
         return
     for argument in arguments:
         if "=" not in argument and not argument.startswith("~"):
-            raise ValueError(f"{argument!r} is not of the form key=value. `ppm train --help` lists the keys.")
+            raise InputError(f"{argument!r} is not of the form key=value. `ppm train --help` lists the keys.")
     if options.config_dir and not options.config_dir.is_dir():
-        raise ValueError(f"--config-dir {options.config_dir} is not a folder.")
+        raise InputError(f"--config-dir {options.config_dir} is not a folder.")
 
     plan = make_plan(arguments, options.multirun, options.config_dir)
     if not plan.launcher["_target_"].endswith("BasicLauncher"):
@@ -51,7 +52,7 @@ def _let_hydra_answer() -> None:
     """For --help, --cfg, --info and their like."""
 
     def refuse(cfg: object) -> None:
-        raise ValueError("ppm train runs with the flags -m and --config-dir only.")
+        raise InputError("ppm train runs with the flags -m and --config-dir only.")
 
     sys.argv[1:] = [register_operator_files(one, []) if one.startswith("operator=") else one for one in sys.argv[1:]]
     hydra.main("pkg://ppm.conf", "train", version_base="1.3")(refuse)()
@@ -65,7 +66,7 @@ def _run_here(plan: Plan) -> None:
 
     with ranks_started_for_us() as ranks:
         if plan.is_sweep and ranks.size > 1:
-            raise ValueError("A sweep cannot run under srun or torchrun. Use launcher=slurm_a100, or trainer.devices.")
+            raise InputError("A sweep cannot run under srun or torchrun. Use launcher=slurm_a100, or trainer.devices.")
         try:
             if ranks.rank:
                 follow(ranks)
@@ -166,7 +167,7 @@ def _conclude(plan: Plan) -> None:
         if job.error is not None:
             failures.append(f"  {job.folder.name}: {job.error}")
     if failures:
-        raise ValueError("\n".join([f"{len(failures)} of {len(plan.jobs)} jobs in {plan.folder} failed:", *failures]))
+        raise InputError("\n".join([f"{len(failures)} of {len(plan.jobs)} jobs in {plan.folder} failed:", *failures]))
     if plan.is_sweep:
         say(f"All {len(plan.jobs)} jobs are finished. Compare them with `ppm report {shlex.quote(str(plan.folder))}`.")
     else:

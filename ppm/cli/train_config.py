@@ -10,6 +10,7 @@ from typing import Any
 from ppm.checks import positive_number, whole_number
 from ppm.cli.messages import unknown_key
 from ppm.cli.operator_setup import with_files_read
+from ppm.errors import InputError
 from ppm.networks import NETWORKS, DRUNet
 from ppm.training.hardware import Hardware, require_accelerator
 from ppm.training.recipes import Recipe, quick_recipe
@@ -82,22 +83,22 @@ def require_same_training(stored: Config, asked: Config, folder: Path) -> None:
         differences = "; ".join(
             f"{key} is {_brief(before.get(key))} there, not {_brief(after.get(key))}" for key in changed
         )
-        raise ValueError(f"{folder} holds another run: {differences}. Keep its values, or start a new run elsewhere.")
+        raise InputError(f"{folder} holds another run: {differences}. Keep its values, or start a new run elsewhere.")
     if (steps := recipe_of(asked).total_steps) < (planned := recipe_of(stored).total_steps):
-        raise ValueError(
+        raise InputError(
             f"{folder} is a run of {planned} steps, not {steps}. A run can be made longer, but not shorter."
         )
 
 
 def _require_keys(prefix: str, group: Any, keys: Iterable[str]) -> None:
     if not isinstance(group, dict):
-        raise ValueError(f"{prefix[:-1]} is a group of keys. Set one of them, as in {prefix}{next(iter(keys))}=...")
+        raise InputError(f"{prefix[:-1]} is a group of keys. Set one of them, as in {prefix}{next(iter(keys))}=...")
     for key in group:
         if key not in keys:
-            raise ValueError(unknown_key(f"{prefix}{key}", keys))
+            raise InputError(unknown_key(f"{prefix}{key}", keys))
     for key in keys:
         if key not in group:
-            raise ValueError(f"The config lacks the key {prefix}{key}.")
+            raise InputError(f"The config lacks the key {prefix}{key}.")
 
 
 def _flatten(config: Config, prefix: str = "") -> Config:

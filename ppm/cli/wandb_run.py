@@ -12,6 +12,7 @@ from pytorch_lightning.loggers import WandbLogger
 
 from ppm.cli.messages import say
 from ppm.cli.run_folder import Run
+from ppm.errors import InputError
 
 
 @contextmanager
@@ -20,7 +21,7 @@ def wandb_run(run: Run) -> Iterator[WandbLogger]:
     options = run.config["logger"]
     mode = options["mode"]
     if mode not in ("auto", "online", "offline"):
-        raise ValueError(f"logger.mode must be auto, online or offline, but it is {mode!r}.")
+        raise InputError(f"logger.mode must be auto, online or offline, but it is {mode!r}.")
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # or even an offline client reports to its maker
     if mode == "auto":
         mode = os.environ.get("WANDB_MODE") or ("online" if _has_key() else "offline")
@@ -42,7 +43,7 @@ def wandb_run(run: Run) -> Iterator[WandbLogger]:
         try:
             logger.log_hyperparams(run.config)
         except wandb.Error as error:
-            raise ValueError(f"W&B did not start: {error} Run `wandb login`, or set logger.mode=offline.") from error
+            raise InputError(f"W&B did not start: {error} Run `wandb login`, or set logger.mode=offline.") from error
         if mode == "offline":
             folders = shlex.quote(str(run.path / "wandb"))
             say(f"W&B is logging offline. To upload, run `wandb login`, then `wandb sync {folders}/offline-run-*`.")

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 from ppm.batched import Images, nrmse
+from ppm.errors import InputError
 from ppm.evaluation.figures import EXAMPLES, Curve, Example
 from ppm.evaluation.methods import Method, build_methods
 from ppm.evaluation.metrics import NRMSE
@@ -22,7 +23,7 @@ from ppm.evaluation.protocol import Problem, Progress, Protocol, no_progress
 from ppm.evaluation.timing import timed
 from ppm.prox import ProximalMap
 from ppm.reconstruction import Agent, mace
-from ppm.reconstruction.bm3d import available_cores
+from ppm.reconstruction.priors.bm3d import available_cores
 
 # A batch of this many values keeps MACE's copies of it near a gigabyte.
 _MOST_VALUES = 2**25
@@ -51,7 +52,7 @@ class _Runs:
 def evaluate_mace(F: ProximalMap, protocol: Protocol, progress: Progress = no_progress) -> MaceResult:
     count = protocol.mace_count
     if protocol.prior is None or count == 0:
-        raise ValueError("The MACE evaluation needs a prior and at least one image.")
+        raise InputError("The MACE evaluation needs a prior and at least one image.")
     methods = build_methods(F, protocol.mace_methods, protocol)
     names = [method.name for method in methods]
     _warm_up(methods, protocol.prior, protocol.problem(F, 0))

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ppm.checks import whole_number
+from ppm.errors import InputError
 from ppm.evaluation import sources
 from ppm.evaluation.preprocessing import fit_to_shape
 from ppm.operators import LinearOperator
@@ -44,7 +45,7 @@ def load_images(
     images_ct = A.subject == "ct"
     if source == "samples":
         if folder is not None:
-            raise ValueError(f"eval=samples does not read eval.root. To test on {folder}, add eval=folder.")
+            raise InputError(f"eval=samples does not read eval.root. To test on {folder}, add eval=folder.")
         entries = sources.sample_entries(images_ct)
         label = "CT slices from pydicom" if images_ct else "pictures from scikit-image"
     elif source == "div2k":
@@ -53,11 +54,11 @@ def load_images(
         label, entries = "LoDoPaB test slices", _evenly_spaced(sources.lodopab_entries(folder), count)
     elif source == "folder":
         if folder is None:
-            raise ValueError("eval=folder needs a folder of pictures or DICOM slices. Set eval.root to it.")
+            raise InputError("eval=folder needs a folder of pictures or DICOM slices. Set eval.root to it.")
         entries = sources.folder_entries(folder, count)
         label = _folder_label(folder, entries)
     else:
-        raise ValueError(f"There is no test set named {source!r}. Choose from {', '.join(SOURCES)}.")
+        raise InputError(f"There is no test set named {source!r}. Choose from {', '.join(SOURCES)}.")
 
     entries = entries[:count]
     whole = images_ct or source == "samples"

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from ppm.batched import Images, PerImage, nrmse, residual_nrmse
+from ppm.errors import InputError
 
 
 class _MeanOverImages(Metric):
@@ -51,4 +52,4 @@ class ResidualNRMSE(_MeanOverImages):
 def _require_one_shape(*batches: Images) -> None:
     shapes = [tuple(batch.shape) for batch in batches]
     if len(set(shapes)) > 1:
-        raise ValueError(f"The images to compare must have one shape, but they have {', '.join(map(str, shapes))}.")
+        raise InputError(f"The images to compare must have one shape, but they have {', '.join(map(str, shapes))}.")

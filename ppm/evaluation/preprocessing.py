@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from ppm.errors import InputError
+
 LODOPAB_SIDE = 362
 _LUMA = (0.299, 0.587, 0.114)
 
@@ -29,7 +31,7 @@ def fit_to_shape(picture: Tensor, shape: Sequence[int], whole: bool) -> Tensor:
     channel counts agree, every channel gets the grey picture. Every slice of a volume gets the same picture.
     """
     if len(shape) < 3:
-        raise ValueError(f"Test pictures do not fit an operator whose input has shape {tuple(shape)}. Use eval=none.")
+        raise InputError(f"Test pictures do not fit an operator whose input has shape {tuple(shape)}. Use eval=none.")
     height, width = shape[-2:]
     zoom = max(height / picture.shape[-2], width / picture.shape[-1])
     if zoom > 1 or (whole and zoom < 1):

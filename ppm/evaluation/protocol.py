@@ -9,6 +9,7 @@ import torch
 
 from ppm.batched import Images, Measurements
 from ppm.checks import positive_number, whole_number
+from ppm.errors import InputError
 from ppm.evaluation.image_sets import ImageSet
 from ppm.evaluation.methods import METHODS
 from ppm.prox import ProximalMap
@@ -68,12 +69,12 @@ class Protocol:
         for key in ("methods", "mace_methods"):
             names = getattr(self, key)
             if not isinstance(names, list | tuple) or not all(name in METHODS for name in names):
-                raise ValueError(f"eval.{key} must be a list from [{','.join(METHODS)}], but it is {names!r}.")
+                raise InputError(f"eval.{key} must be a list from [{','.join(METHODS)}], but it is {names!r}.")
         for key in ("mace_iterations", "max_iter", "warm_steps"):
             whole_number(f"eval.{key}", getattr(self, key))
         for key in ("mace_rho", "mace_data_weight", "rtol", "refine_tol"):
             if positive_number(f"eval.{key}", getattr(self, key)) >= 1:
-                raise ValueError(f"eval.{key} must be below 1, but it is {getattr(self, key)}.")
+                raise InputError(f"eval.{key} must be below 1, but it is {getattr(self, key)}.")
         whole_number("seed", self.seed, minimum=0)
         if self.mace_images is not None:
             whole_number("eval.mace_images", self.mace_images, minimum=0)

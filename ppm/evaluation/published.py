@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from ppm.errors import InputError
 from ppm.evaluation.results import Results
 from ppm.evaluation.tables import COLUMNS, Line, Table, method_label, number
 
@@ -33,7 +34,7 @@ def published_table(runs: Sequence[tuple[str, Results]]) -> Table:
     """The named runs that have a published counterpart, with the published figure in brackets after each of ours."""
     comparable = [(name, r) for name, r in runs if r.operator in PUBLISHED and (r.sigma, r.gamma) == (SIGMA, GAMMA)]
     if not comparable:
-        raise ValueError(
+        raise InputError(
             f"The published table covers {', '.join(PUBLISHED)} at sigma={SIGMA} and gamma={GAMMA}, "
             "and none of these runs has results for that. Leave out published=true."
         )

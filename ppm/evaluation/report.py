@@ -18,7 +18,7 @@ from ppm.evaluation.results import Results, Row, measured
 from ppm.evaluation.standalone import StandaloneResult, evaluate_standalone
 from ppm.evaluation.tables import results_table
 from ppm.prox import DeepPPM
-from ppm.reconstruction.bm3d import available_cores
+from ppm.reconstruction.priors.bm3d import available_cores
 
 _FILES = (
     "results.json",

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ppm.atomic import write_text
+from ppm.errors import InputError
 
 FORMAT_VERSION = 1
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
@@ -67,10 +68,10 @@ class Results:
                 rows = [Row(**_fields(Row, row)) for row in stored["rows"]]
                 return cls(**_fields(cls, stored | {"rows": rows}))
         except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise ValueError(
+            raise InputError(
                 f"{path} is damaged or not ours. Make it again with `ppm evaluate run={folder}`."
             ) from error
-        raise ValueError(f"{path} was written by a newer deep-ppm. Upgrade this one to read it.")
+        raise InputError(f"{path} was written by a newer deep-ppm. Upgrade this one to read it.")
 
 
 def measured(value: float | None, scale: float = 1) -> float | None:

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from ppm.checks import require_finite
+from ppm.errors import InputError
 from ppm.evaluation.preprocessing import lodopab_scale, unit_range
 from ppm.io import list_images, read_image
 
@@ -112,7 +113,7 @@ def lodopab_entries(root: Path | None) -> list[Entry]:
 def _members(download: Download, root: Path | None) -> dict[str, _Member]:
     if root is None or not root.exists():
         problem = "eval.root is not set" if root is None else f"{root} does not exist"
-        raise ValueError(f"{download.title} is missing: {problem}. {download.advice}")
+        raise InputError(f"{download.title} is missing: {problem}. {download.advice}")
     if root.is_dir():
         members = {path.name: _Member(path) for path in sorted(root.rglob("*"))}
     else:
@@ -122,7 +123,7 @@ def _members(download: Download, root: Path | None) -> dict[str, _Member]:
     if not wanted and root.is_dir() and download.archive in members:
         return _members(download, members[download.archive].path)
     if not wanted:
-        raise ValueError(f"{root} holds none of the files of {download.title}. {download.advice}")
+        raise InputError(f"{root} holds none of the files of {download.title}. {download.advice}")
     return wanted
 
 
@@ -132,7 +133,7 @@ def _zip(path: Path) -> Iterator[zipfile.ZipFile]:
         with zipfile.ZipFile(path) as archive:
             yield archive
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
-        raise ValueError(f"{path} is not a whole zip file ({error}). Download it again.") from error
+        raise InputError(f"{path} is not a whole zip file ({error}). Download it again.") from error
 
 
 @contextmanager
@@ -141,10 +142,10 @@ def _slices(member: _Member) -> Iterator[h5py.Dataset]:
         with member.open() as file, h5py.File(file) as contents:
             slices = contents.get("data")
             if not isinstance(slices, h5py.Dataset) or slices.ndim != 3 or 0 in slices.shape:
-                raise ValueError(f"{member} has no stack of slices under the key 'data'. {LODOPAB.advice}")
+                raise InputError(f"{member} has no stack of slices under the key 'data'. {LODOPAB.advice}")
             yield slices
     except OSError as error:
-        raise ValueError(f"{member} is cut off, or is not an HDF5 file ({error}). {LODOPAB.advice}") from error
+        raise InputError(f"{member} is cut off, or is not an HDF5 file ({error}). {LODOPAB.advice}") from error
 
 
 def _read_slice(member: _Member, index: int) -> Tensor:

@@ -5,6 +5,7 @@ import warnings
 
 from ppm.batched import Images, Measurements
 from ppm.checks import positive_number
+from ppm.errors import InputError
 from ppm.prox import ProximalMap
 
 DEFAULT_TOL = 0.01
@@ -12,7 +13,7 @@ DEFAULT_TOL = 0.01
 
 def check_map(F: ProximalMap, tol: float | None) -> None:
     if not isinstance(F, ProximalMap):
-        raise ValueError(f"F must be a proximal map, such as ppm.fit returns, not {type(F).__name__}.")
+        raise InputError(f"F must be a proximal map, such as ppm.fit returns, not {type(F).__name__}.")
     if tol is not None:
         positive_number("tol", tol)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ppm.batched import Images, Measurements, nrmse
 from ppm.checks import positive_number
+from ppm.errors import InputError
 from ppm.integrations.data_step import DEFAULT_TOL, check_map, data_step
 from ppm.operators import FunctionOperator, LinearOperator
 from ppm.prox import ProximalMap
@@ -47,7 +48,7 @@ class LearnedL2(L2):
         if len(steps) == 1:
             return self._step(x, y, steps[0])
         if len(steps) != len(x):
-            raise ValueError(f"There are {len(steps)} step sizes for {len(x)} images. Give one, or one for each.")
+            raise InputError(f"There are {len(steps)} step sizes for {len(x)} images. Give one, or one for each.")
         return torch.cat([self._step(x[k : k + 1], y[k : k + 1], step) for k, step in enumerate(steps)])
 
     def _step(self, v: Images, y: Measurements, step: Tensor) -> Images:
@@ -64,7 +65,7 @@ class LearnedL2(L2):
 def as_operator(physics: LinearPhysics, shape: Sequence[int]) -> LinearOperator:
     """A deepinv physics as an operator on images of ``shape``, which leaves the batch out. It adds no noise."""
     if not isinstance(physics, LinearPhysics):
-        raise ValueError(f"physics must be a deepinv LinearPhysics, but {type(physics).__name__} is not one.")
+        raise InputError(f"physics must be a deepinv LinearPhysics, but {type(physics).__name__} is not one.")
     return FunctionOperator(physics.A, physics.A_adjoint, shape=tuple(shape))
 
 
@@ -91,7 +92,7 @@ def _require_same_operator(A: LinearOperator, physics: Any, x: Images, y: Measur
     else:
         _compared[physics] = weakref.ref(A), weakref.ref(y)
         return
-    raise ValueError(
+    raise InputError(
         f"The physics is not the operator of this map: {difference}. "
         "Train the map on as_operator(physics, shape), or give the solver as_physics(F.operator)."
     )

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ppm.checks import positive_number, require_finite
+from ppm.errors import InputError
 from ppm.integrations.data_step import DEFAULT_TOL, check_map, data_step
 from ppm.prox import ProximalMap
 
@@ -51,7 +52,7 @@ class LearnedL2(ProxOperator):
     @torch.no_grad()
     def prox(self, x: np.ndarray, tau: float | np.ndarray) -> np.ndarray:
         if np.ptp(tau) > 0:
-            raise ValueError("tau must be one number: this map takes no separate step size for each pixel.")
+            raise InputError("tau must be one number: this map takes no separate step size for each pixel.")
         v = self._batch_of_one("x", x, self.F.operator.input_shape)
         step = float(np.ravel(tau)[0])
         return _array(data_step(self.F, v, self.y.to(v), sigma=self.sigma, step=step, tol=self.tol), like=x)
@@ -63,10 +64,10 @@ class LearnedL2(ProxOperator):
     def _batch_of_one(self, name: str, values: ArrayLike | Tensor, shape: Sequence[int]) -> Tensor:
         tensor = values.detach() if isinstance(values, Tensor) else torch.from_numpy(np.array(values, order="C"))
         if tensor.is_complex():
-            raise ValueError(f"{name} is complex. Put its real and imaginary parts in channels.")
+            raise InputError(f"{name} is complex. Put its real and imaginary parts in channels.")
         # Equal counts are not enough: a transposed sinogram has as many values.
         if tensor.squeeze().shape not in (tuple(side for side in shape if side != 1), (math.prod(shape),)):
-            raise ValueError(f"{name} has shape {tuple(tensor.shape)}, but must be {tuple(shape)}, or that flattened.")
+            raise InputError(f"{name} has shape {tuple(tensor.shape)}, but must be {tuple(shape)}, or that flattened.")
         return tensor.reshape(1, *shape).to(self.F.operator.device, torch.promote_types(tensor.dtype, torch.float32))
 
 

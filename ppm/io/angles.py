@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from ppm.errors import InputError
 from ppm.io.limits import MAX_VIEWS
 from ppm.io.matlab import read_matrices
 from ppm.io.opening import FileError, FilePath, decoding, format_of_contents, npy_shape, opened, require_finite
@@ -45,7 +46,7 @@ def unit_named_in(words: str) -> str | None:
 def to_radians(values: np.ndarray, unit: str | None, name: str) -> Float[Tensor, " views"]:
     """``values`` in radians. It warns if ``unit`` is unlikely for them."""
     if unit not in (None, *UNIT_WORDS):
-        raise ValueError(f"The unit of angles must be 'degrees' or 'radians', but it is {unit!r}.")
+        raise InputError(f"The unit of angles must be 'degrees' or 'radians', but it is {unit!r}.")
     require_finite(name, values)
     values = values.astype(np.float64)
     likely = "degrees" if np.ptp(values) > ONE_TURN else "radians"

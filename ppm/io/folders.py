@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection
 from pathlib import Path, PurePath
 
+from ppm.errors import InputError
 from ppm.io.opening import PICTURE_FORMATS, FilePath, format_of_contents, format_of_suffix
 
 
@@ -20,14 +21,14 @@ def list_images(folder: FilePath, *, recursive: bool = False) -> list[Path]:
 def list_files(folder: FilePath, formats: Collection[str], *, recursive: bool = False) -> list[Path]:
     folder = Path(folder)
     if not folder.is_dir():
-        raise ValueError(f"{folder} {'is not a folder' if folder.exists() else 'does not exist'}. Check the path.")
+        raise InputError(f"{folder} {'is not a folder' if folder.exists() else 'does not exist'}. Check the path.")
     files = [
         path
         for path in (folder.rglob("*") if recursive else folder.iterdir())
         if not _is_hidden(path.relative_to(folder)) and path.is_file() and _format(path) in formats
     ]
     if not files:
-        raise ValueError(f"{folder} holds no files to read. The formats are {', '.join(formats)}.")
+        raise InputError(f"{folder} holds no files to read. The formats are {', '.join(formats)}.")
     return sorted(files, key=_natural_order)
 
 

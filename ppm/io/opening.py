@@ -9,6 +9,8 @@ from typing import IO
 
 import numpy as np
 
+from ppm.errors import InputError
+
 FilePath = str | os.PathLike[str]
 Source = FilePath | bytes | IO[bytes]
 
@@ -33,7 +35,7 @@ FORMATS: dict[str, tuple[tuple[str, ...], tuple[tuple[int, bytes], ...]]] = {
 PICTURE_FORMATS = tuple(name for name in FORMATS if name not in ("MATLAB", "HDF5"))
 
 
-class FileError(ValueError):
+class FileError(InputError):
     """A fault in a file, in a message that already names the file."""
 
 

@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from ppm.errors import InputError
 from ppm.io.angles import to_radians, unit_named_in
 from ppm.io.images import read_pictures
 from ppm.io.limits import check_sinogram_size, check_value_count
@@ -66,7 +67,7 @@ def read_scan(
         angle_unit: "degrees" or "radians", in place of the unit that a Data Exchange file names.
     """
     if stack not in (None, "projections", "sinograms"):
-        raise ValueError(f"stack must be 'projections' or 'sinograms', but it is {stack!r}.")
+        raise InputError(f"stack must be 'projections' or 'sinograms', but it is {stack!r}.")
     with opened(path) as (file, name):
         kind = format_of_contents(file)
         if kind == "HDF5" or (kind is None and format_of_suffix(name) == "HDF5"):

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ppm.atomic import atomic_path
 from ppm.checks import require_finite
+from ppm.errors import InputError
 from ppm.io.opening import FilePath, format_of_suffix
 from ppm.io.picture import Picture, quantise
 
@@ -39,9 +40,9 @@ def write_image(path: FilePath, image: Float[Tensor, "channel height width"], *,
     most = BITS[check_writable(path)]
     allowed = [number for number in (8, 16, 32) if number <= most]
     if bits is not None and bits not in allowed:
-        raise ValueError(f"bits must be one of {allowed} for {path}, but it is {bits!r}.")
+        raise InputError(f"bits must be one of {allowed} for {path}, but it is {bits!r}.")
     if not isinstance(image, Tensor) or not image.is_floating_point() or image.ndim != 3 or len(image) not in (1, 3):
-        raise ValueError(
+        raise InputError(
             "image must be a floating-point tensor of shape (channel, height, width), with 1 or 3 channels."
         )
     require_finite("image", image)
@@ -54,13 +55,13 @@ def check_writable(path: FilePath, pages: int = 1, longest_side: int = 1) -> str
     """Return the format that ``path`` names, if it can hold such pictures."""
     kind = format_of_suffix(path)
     if kind is None or kind not in BITS:
-        raise ValueError(
+        raise InputError(
             f"{path} names no format that we write. End it in .png, .tif, .npy, .jpg, .webp, .bmp or .ppm."
         )
     if pages > 1 and BITS[kind] < 32:
-        raise ValueError(f"{path} can hold one picture, but there are {pages}. End it in .tif or .npy.")
+        raise InputError(f"{path} can hold one picture, but there are {pages}. End it in .tif or .npy.")
     if longest_side > LONGEST_SIDE.get(kind, longest_side):
-        raise ValueError(f"{path} can hold at most {LONGEST_SIDE[kind]} pixels a side. End it in .png or .tif.")
+        raise InputError(f"{path} can hold at most {LONGEST_SIDE[kind]} pixels a side. End it in .png or .tif.")
     return kind
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ppm.checks import positive_number, require_finite
+from ppm.errors import InputError
 from ppm.networks.base import Network
 from ppm.networks.dense import Dense
 from ppm.networks.drunet import DRUNet, SmallDRUNet
@@ -23,7 +24,7 @@ def build_network(
     set_up = _kind(name).for_operator
     known = list(inspect.signature(set_up).parameters)[2:]
     if unknown := sorted(options.keys() - known):
-        raise ValueError(f"Model {name} has no option {', '.join(unknown)}. It has: {', '.join(known) or 'none'}.")
+        raise InputError(f"Model {name} has no option {', '.join(unknown)}. It has: {', '.join(known) or 'none'}.")
     lam = (positive_number("sigma", sigma) / positive_number("gamma", gamma)) ** 2
     with torch.random.fork_rng(devices=[]), torch.no_grad():
         torch.default_generator.manual_seed(seed)
@@ -43,5 +44,5 @@ def restore_network(name: str, settings: dict[str, Any], weights: dict[str, Tens
 
 def _kind(name: str) -> Any:
     if name not in NETWORKS:
-        raise ValueError(f"model must be one of {', '.join(NETWORKS)}, but it is {name!r}.")
+        raise InputError(f"model must be one of {', '.join(NETWORKS)}, but it is {name!r}.")
     return NETWORKS[name]

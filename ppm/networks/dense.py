@@ -12,6 +12,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ppm.errors import InputError
 from ppm.networks.base import Network, Side
 from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise
@@ -62,7 +63,7 @@ class Dense(Network):
         first = permutations.min(0).values == torch.arange(len(seen))
         members = permutations[:, seen & first]
         if (weights := members.numel() * members.shape[1]) > _MOST_WEIGHTS:
-            raise ValueError(
+            raise InputError(
                 f"Model dense would need {4 * weights / 2**30:.1f} GiB for this operator, and "
                 f"{4 * _MOST_WEIGHTS / 2**30:g} GiB is its limit. Use 'spectral'."
             )
@@ -84,7 +85,7 @@ class Dense(Network):
             K.diagonal().add_(lam)
             factor, failed = torch.linalg.cholesky_ex((K + K.T) / 2)
             if failed:
-                raise ValueError("σ/γ is too small for the precision of this operator to factorise. Use 'spectral'.")
+                raise InputError("σ/γ is too small for the precision of this operator to factorise. Use 'spectral'.")
             block.copy_(torch.cholesky_inverse(factor))
         return network
 

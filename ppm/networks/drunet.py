@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ppm.batched import Images
 from ppm.checks import whole_number
+from ppm.errors import InputError
 from ppm.networks.base import Network
 from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise
@@ -37,7 +38,7 @@ class DRUNet(Network):
         self.channels, self.blocks, self.circular = channels, whole_number("blocks", blocks), circular
         self.widths = [whole_number("Each of widths", width) for width in widths]
         if not self.widths:
-            raise ValueError("widths needs one entry for each scale, such as [16, 32, 64, 128], but it is empty.")
+            raise InputError("widths needs one entry for each scale, such as [16, 32, 64, 128], but it is empty.")
         self.input_scale, self.output_scale = input_scale, output_scale
 
         def residual_blocks(width: int) -> list[nn.Module]:
@@ -72,9 +73,9 @@ class DRUNet(Network):
             normalize: scale input and output to about unit variance, whatever ‖A‖ and λ are.
         """
         if len(A.input_shape) != 3:
-            raise ValueError(f"DRUNet needs images, (channel, height, width), not {A.input_shape}. Use 'spectral'.")
+            raise InputError(f"DRUNet needs images, (channel, height, width), not {A.input_shape}. Use 'spectral'.")
         if padding not in ("auto", "zeros"):
-            raise ValueError(f"padding must be 'auto' or 'zeros', but it is {padding!r}.")
+            raise InputError(f"padding must be 'auto' or 'zeros', but it is {padding!r}.")
         scales = _unit_scales(A, lam) if normalize else (1.0, 1.0)
         return cls(lam, A.input_shape[0], widths, blocks, padding == "auto" and A.periodic, *scales)
 

@@ -10,6 +10,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from ppm.errors import InputError
+
 # ASTRA exports float64 with explicit zeros, so a matrix is built in pieces of about this many entries.
 _ENTRIES_PER_PIECE = 8_000_000
 
@@ -26,14 +28,14 @@ def astra_available() -> bool:
 def require_astra_gpu() -> None:
     """Without a GPU, ASTRA's CUDA projector would leave its output untouched and say nothing."""
     if not _astra().use_cuda():
-        raise ValueError("backend='astra_cuda' needs a GPU that ASTRA can use, and there is none. Use backend='auto'.")
+        raise InputError("backend='astra_cuda' needs a GPU that ASTRA can use, and there is none. Use backend='auto'.")
 
 
 def _astra() -> ModuleType:
     try:
         import astra
     except (ImportError, OSError) as error:
-        raise ValueError(
+        raise InputError(
             f"CT needs astra-toolbox, which did not load: {error}. It has wheels for Linux x86-64 and Windows only; "
             "elsewhere install it with conda, or use another operator, such as deblur."
         ) from error

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ppm.batched import Images, Measurements, dot, ratio, spread
 from ppm.checks import require_batch, whole_number
+from ppm.errors import InputError
 
 T = TypeVar("T")
 
@@ -18,7 +19,7 @@ def checked_shape(shape: Sequence[int], axes: int | None = None) -> tuple[int, .
     """``shape`` as a tuple of positive ints, with ``axes`` entries if that is given."""
     sides = tuple(shape) if hasattr(shape, "__iter__") else ()
     if not sides or len(sides) != (axes or len(sides)):
-        raise ValueError(f"shape leaves the batch out and is (channel, height, width), but it is {shape!r}.")
+        raise InputError(f"shape leaves the batch out and is (channel, height, width), but it is {shape!r}.")
     return tuple(whole_number("Each side of shape", side) for side in sides)
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ppm.batched import Images, Measurements
 from ppm.checks import positive_number, require_batch, require_finite, whole_number
+from ppm.errors import InputError
 from ppm.operators.base import LinearOperator, checked_shape
 
 
@@ -32,19 +33,19 @@ class _Convolution(LinearOperator):
         factor, kernel = whole_number("factor", factor), _checked_kernel(kernel)
         if boundary == "circular":
             if any(side % factor for side in sides):
-                raise ValueError(
+                raise InputError(
                     f"factor {factor} does not divide the image's size, {sides[0]} × {sides[1]}. "
                     f"Crop or pad each side to a multiple of {factor}."
                 )
             grid, starts, stops = sides, [0, 0], sides
         elif boundary == "valid":
             if any(taps > side for taps, side in zip(kernel.shape, sides, strict=True)):
-                raise ValueError(f"The kernel, {tuple(kernel.shape)}, is larger than the image, {tuple(sides)}.")
+                raise InputError(f"The kernel, {tuple(kernel.shape)}, is larger than the image, {tuple(sides)}.")
             grid = [next_fast_len(side, real=True) for side in sides]
             starts = [(taps - 1) // 2 for taps in kernel.shape]
             stops = [side - taps // 2 for taps, side in zip(kernel.shape, sides, strict=True)]
         else:
-            raise ValueError(f"boundary must be 'circular' or 'valid', but it is {boundary!r}.")
+            raise InputError(f"boundary must be 'circular' or 'valid', but it is {boundary!r}.")
         rows, columns = (slice(start, stop, factor) for start, stop in zip(starts, stops, strict=True))
         super().__init__(shape, (channels, len(range(sides[0])[rows]), len(range(sides[1])[columns])))
         self.kernel, self.factor, self.boundary = kernel, factor, boundary
@@ -149,12 +150,12 @@ def _checked_kernel(kernel: Tensor | ArrayLike) -> Tensor:
         values = kernel.detach().cpu() if isinstance(kernel, Tensor) else np.array(kernel, dtype=np.float64)
         checked = torch.as_tensor(values, dtype=torch.float64).clone()
     except (TypeError, ValueError) as error:
-        raise ValueError(f"kernel must be a 2-D array of numbers; ppm.io.read_kernel reads files. {error}") from error
+        raise InputError(f"kernel must be a 2-D array of numbers; ppm.io.read_kernel reads files. {error}") from error
     if checked.ndim != 2:
-        raise ValueError(f"kernel must be 2-D, (height, width), but its shape is {tuple(checked.shape)}.")
+        raise InputError(f"kernel must be 2-D, (height, width), but its shape is {tuple(checked.shape)}.")
     require_finite("kernel", checked)
     if not checked.any():
-        raise ValueError("kernel is zero everywhere, so it measures nothing.")
+        raise InputError("kernel is zero everywhere, so it measures nothing.")
     return checked
 
 

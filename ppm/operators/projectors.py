@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ppm.batched import Images, Measurements
+from ppm.errors import InputError
 from ppm.operators.astra_geometry import Geometry, require_astra_gpu
 from ppm.operators.base import LinearOperator
 from ppm.operators.ray_symmetry import SharedRays, share_rays
@@ -30,7 +31,7 @@ _WORTHWHILE_ENTRIES = 500_000
 def make_projector(geometry: Geometry, backend: str) -> tuple[str, LinearOperator]:
     """The backend's name and its projector. ``"auto"`` takes the fastest with a true transpose that fits in memory."""
     if backend not in BACKENDS:
-        raise ValueError(f"backend must be one of {', '.join(BACKENDS)}, but it is {backend!r}.")
+        raise InputError(f"backend must be one of {', '.join(BACKENDS)}, but it is {backend!r}.")
     if backend in ("auto", "symmetric"):
         shared, fits = share_rays(geometry), geometry.entries() <= _MOST_ENTRIES
         sharing_helps = not fits or (shared.saving >= _WORTHWHILE_SAVING and geometry.entries() >= _WORTHWHILE_ENTRIES)

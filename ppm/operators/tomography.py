@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ppm.batched import Images, Measurements
 from ppm.checks import positive_number, require_batch, whole_number
+from ppm.errors import InputError
 from ppm.operators.astra_geometry import Geometry
 from ppm.operators.base import LinearOperator, checked_shape
 from ppm.operators.projectors import make_projector
@@ -44,7 +45,7 @@ class _Tomography(LinearOperator):
         middle = (detectors - 1) / 2
         center = middle if center is None else center
         if isinstance(center, str) or not 0 <= center <= detectors - 1:
-            raise ValueError(f"center is the axis's detector column, from 0 to {detectors - 1}, but it is {center!r}.")
+            raise InputError(f"center is the axis's detector column, from 0 to {detectors - 1}, but it is {center!r}.")
         super().__init__(shape, (shape[0], len(radians), detectors))
         self.angles, self.detectors, self.center = torch.from_numpy(radians), detectors, float(center)
 
@@ -177,7 +178,7 @@ class FanBeam(_Tomography):
         source = 2.0 * max(shape[1:]) if source_distance is None else source_distance
         self.source_distance = positive_number("source_distance", source)
         if self.source_distance <= radius:
-            raise ValueError(f"source_distance {source} puts the source inside the image. Make it over {radius:.1f}.")
+            raise InputError(f"source_distance {source} puts the source inside the image. Make it over {radius:.1f}.")
         self.detector_distance = (
             0.0 if detector_distance == 0 else positive_number("detector_distance", detector_distance)
         )
@@ -207,7 +208,7 @@ def _checked_angles(angles: Angles, period: float) -> NDArray[np.float64]:
         count = whole_number("angles, when it is a count,", values.item())
         return np.arange(count) * period / count
     if values.ndim != 1 or not len(values) or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
-        raise ValueError("angles must be a count, or a flat list of finite angles in radians.")
+        raise InputError("angles must be a count, or a flat list of finite angles in radians.")
     if np.ptp(values) > 4 * math.pi:
         warnings.warn(
             f"The angles span {np.ptp(values):.4g} radians, which looks like degrees. If so, convert with np.deg2rad.",

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from ppm.batched import dot
+from ppm.errors import InputError
 from ppm.operators.base import LinearOperator, seeded_noise
 
 # Far above float32 rounding, and far below what an unmatched backprojector gives.
@@ -16,7 +17,7 @@ def defects(A: LinearOperator) -> tuple[float, float]:
     x = seeded_noise(A.input_shape, 1, A.device, count=2).double()
     Ax = A(x)
     if not Ax.isfinite().all() or not Ax.any():
-        raise ValueError("The operator returns NaN, infinity or only zeros for a random image. Check its forward map.")
+        raise InputError("The operator returns NaN, infinity or only zeros for a random image. Check its forward map.")
     combined = 1.7 * Ax[:1] - 0.6 * Ax[1:]
     linearity = (A(1.7 * x[:1] - 0.6 * x[1:]) - combined).norm() / combined.norm()
 
@@ -30,15 +31,15 @@ def defects(A: LinearOperator) -> tuple[float, float]:
 def check_operator(A: LinearOperator) -> None:
     """Refuse an operator that is not linear, or whose transpose is wrong, with the measured mismatch."""
     if not isinstance(A, LinearOperator):
-        raise ValueError(f"{type(A).__name__} is not a LinearOperator. Wrap it in FunctionOperator or MatrixOperator.")
+        raise InputError(f"{type(A).__name__} is not a LinearOperator. Wrap it in FunctionOperator or MatrixOperator.")
     linearity, transposition = defects(A)
     if not linearity <= TOLERANCE:
-        raise ValueError(
+        raise InputError(
             f"The operator is not linear: A(ax + bx') and aAx + bAx' have a relative mismatch of {linearity:.3g}, and "
             f"{TOLERANCE:g} is allowed. Remove any offset, clipping or noise, and treat each image of a batch alone."
         )
     if not transposition <= TOLERANCE and not A.adjoint_is_approximate:
-        raise ValueError(
+        raise InputError(
             f"The adjoint is not the transpose of the forward map: ⟨Ax, y⟩ and ⟨x, Aᵀy⟩ have a relative mismatch of "
             f"{transposition:.3g}, and {TOLERANCE:g} is allowed. Correct it, or let autograd derive it."
         )

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ppm.batched import Images, Measurements
+from ppm.errors import InputError
 from ppm.operators.base import LinearOperator, checked_shape
 from ppm.operators.sparse import multiply, to_torch_csr
 from ppm.operators.verification import TOLERANCE, defects
@@ -61,7 +62,7 @@ class FunctionOperator(_Measured):
         self._forward_dtypes = dtypes
         self._adjoint_dtypes, image = _working_dtypes("adjoint", adjoint or self._derived_adjoint, response)
         if image.shape[1:] != shape:
-            raise ValueError(f"adjoint returns images of shape {tuple(image.shape[1:])}, but shape is {shape}.")
+            raise InputError(f"adjoint returns images of shape {tuple(image.shape[1:])}, but shape is {shape}.")
 
     def _forward(self, x: Images) -> Measurements:
         return _call(self._functions[0], x, self._forward_dtypes)
@@ -96,13 +97,13 @@ def _working_dtypes(name: str, function: Callable[[Tensor], Tensor], batch: Tens
         except (RuntimeError, TypeError, ValueError, IndexError, AssertionError) as error:
             errors.append(error)
     if not results:
-        raise ValueError(f"{name} fails on a batch of shape {tuple(batch.shape)}: {errors[0]}") from errors[0]
+        raise InputError(f"{name} fails on a batch of shape {tuple(batch.shape)}: {errors[0]}") from errors[0]
     result = next(iter(results.values()))
     if not isinstance(result, Tensor) or result.ndim < 2 or len(result) != len(batch):
         found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
-        raise ValueError(f"{name} must return a tensor that keeps the batch axis, but for 2 items it returns {found}.")
+        raise InputError(f"{name} must return a tensor that keeps the batch axis, but for 2 items it returns {found}.")
     if result.is_complex():
-        raise ValueError(f"{name} returns complex values. {_USE_CHANNELS}")
+        raise InputError(f"{name} returns complex values. {_USE_CHANNELS}")
     return list(results), result
 
 
@@ -128,7 +129,7 @@ class MatrixOperator(_Measured):
         super().__init__(shape, (matrix.shape[0],) if output_shape is None else output_shape)
         needed = (math.prod(self.output_shape), math.prod(self.input_shape))
         if tuple(matrix.shape) != needed:
-            raise ValueError(
+            raise InputError(
                 f"matrix is {matrix.shape[0]} × {matrix.shape[1]}, but a map from shape {self.input_shape} to "
                 f"{self.output_shape} needs {needed[0]} × {needed[1]}. Correct shape, or transpose the matrix."
             )
@@ -152,7 +153,7 @@ class MatrixOperator(_Measured):
         try:
             results = [np.array(product(row)).ravel() for row in rows.detach().cpu().numpy().copy()]
         except NotImplementedError as error:
-            raise ValueError("The operator has no transpose. Give it an rmatvec.") from error
+            raise InputError("The operator has no transpose. Give it an rmatvec.") from error
         return torch.from_numpy(np.stack(results)).to(rows)
 
 
@@ -165,9 +166,9 @@ def _checked_matrix(matrix: Any) -> Any:
     if not (hasattr(matrix, "matvec") or scipy.sparse.issparse(matrix)):
         matrix = np.asarray(matrix)
     if np.dtype(matrix.dtype).kind == "c":
-        raise ValueError(f"matrix is complex. {_USE_CHANNELS}")
+        raise InputError(f"matrix is complex. {_USE_CHANNELS}")
     if len(matrix.shape) != 2 or np.dtype(matrix.dtype).kind not in "biuf":
-        raise ValueError(f"matrix must be 2-D and numeric, but it has shape {matrix.shape} and dtype {matrix.dtype}.")
+        raise InputError(f"matrix must be 2-D and numeric, but it has shape {matrix.shape} and dtype {matrix.dtype}.")
     dtype = np.result_type(matrix.dtype, np.float32)
     if scipy.sparse.issparse(matrix):
         matrix = scipy.sparse.csr_array(matrix, dtype=dtype, copy=True)

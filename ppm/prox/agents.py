@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ppm.batched import Images, Measurements, PerImage, dot, norm, spread, unit_norm
 from ppm.checks import require_batch, require_finite
+from ppm.errors import InputError
 from ppm.operators import LinearOperator
 from ppm.prox.krylov import Descent
 from ppm.prox.solver import Method, condition_number
@@ -33,7 +34,7 @@ class WarmAgent:
         require_batch("v", v, self._A.input_shape)
         require_finite("v", v)
         if len(v) != len(self._y):
-            raise ValueError(f"v holds {len(v)} images, but this agent has {len(self._y)} measurements.")
+            raise InputError(f"v holds {len(v)} images, but this agent has {len(self._y)} measurements.")
         return self._on_images(v) if self._method.side == "image" else self._on_measurements(v)
 
     def _on_images(self, v: Images) -> Images:

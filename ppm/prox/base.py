@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ppm.batched import Images, Measurements, spread, unit_norm
 from ppm.checks import positive_number, require_batch, require_finite, whole_number
+from ppm.errors import InputError
 from ppm.operators import LinearOperator
 from ppm.prox.agents import WarmAgent
 from ppm.prox.certificate import certify
@@ -28,7 +29,7 @@ class ProximalMap(nn.Module):
     def __init__(self, A: LinearOperator, *, sigma: float, gamma: float) -> None:
         super().__init__()
         if not isinstance(A, LinearOperator):
-            raise ValueError(f"{type(A).__name__} is no LinearOperator. Wrap it in FunctionOperator or MatrixOperator.")
+            raise InputError(f"{type(A).__name__} is no LinearOperator. Wrap it in FunctionOperator or MatrixOperator.")
         self.operator = A
         self.sigma, self.gamma = positive_number("sigma", sigma), positive_number("gamma", gamma)
 
@@ -76,7 +77,7 @@ class ProximalMap(nn.Module):
         require_batch("y", y, self.operator.output_shape)
         require_finite("y", y)
         if steps is not None and tol is not None:
-            raise ValueError("Give an agent either steps or tol, not both.")
+            raise InputError("Give an agent either steps or tol, not both.")
         if steps is not None:
             return WarmAgent(self.operator, self.lam, y, self._method(), whole_number("steps", steps))
         if tol is not None:
@@ -127,9 +128,9 @@ class ProximalMap(nn.Module):
         require_batch("v", v, A.input_shape)
         require_batch("y", y, A.output_shape)
         if v.shape[0] != y.shape[0]:
-            raise ValueError(f"v holds {len(v)} images but y holds {len(y)}. Give one measurement for each image.")
+            raise InputError(f"v holds {len(v)} images but y holds {len(y)}. Give one measurement for each image.")
         if v.device != y.device:
-            raise ValueError(f"v is on {v.device} but y is on {y.device}. Move them to one device.")
+            raise InputError(f"v is on {v.device} but y is on {y.device}. Move them to one device.")
         require_finite("v", v)
         require_finite("y", y)
         if v.dtype == y.dtype == torch.float32:

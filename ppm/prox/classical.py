@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from ppm.batched import Images, Measurements
 from ppm.checks import positive_number, whole_number
+from ppm.errors import InputError
 from ppm.operators import LinearOperator
 from ppm.prox.base import ProximalMap
 from ppm.prox.solver import Method, Solution, enough_steps, iterate
@@ -15,7 +16,7 @@ class Analytic(ProximalMap):
     def __init__(self, A: LinearOperator, *, sigma: float, gamma: float) -> None:
         super().__init__(A, sigma=sigma, gamma=gamma)
         if not A.has_closed_form:
-            raise ValueError(f"{A} has no closed form. Use ConjugateGradient, or train a map with ppm.fit.")
+            raise InputError(f"{A} has no closed form. Use ConjugateGradient, or train a map with ppm.fit.")
 
     def forward(self, v: Images, y: Measurements) -> Images:
         v, y = self._checked(v, y)

@@ -13,6 +13,7 @@ import safetensors.torch
 from torch import Tensor
 
 from ppm.atomic import atomic_path
+from ppm.errors import InputError
 from ppm.networks import Network, restore_network
 from ppm.operators import LinearOperator
 from ppm.operators.verification import probe_response, response_mismatch, same_response
@@ -48,7 +49,7 @@ def read_model(
     record, weights = _open(Path(path))
     try:
         if record["format_version"] > FORMAT_VERSION:
-            raise ValueError(
+            raise InputError(
                 f"It has format version {record['format_version']}, and this release reads up to {FORMAT_VERSION}. "
                 "Upgrade deep-ppm."
             )
@@ -57,47 +58,47 @@ def read_model(
         _require_trained_operator(A, record["operator"])
         return A, network, record["sigma"], record["gamma"]
     except ValueError as error:
-        raise ValueError(f"Cannot load {path}. {error}") from error
+        raise InputError(f"Cannot load {path}. {error}") from error
     except (KeyError, TypeError, RuntimeError, AttributeError) as error:
-        raise ValueError(f"{path} is damaged: its record does not fit ({error!r}). Save it again.") from error
+        raise InputError(f"{path} is damaged: its record does not fit ({error!r}). Save it again.") from error
 
 
 def _open(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if not path.is_file():
-        raise ValueError(f"{path} is not a file. Give the path of a model, such as RUN/model.safetensors.")
+        raise InputError(f"{path} is not a file. Give the path of a model, such as RUN/model.safetensors.")
     try:
         with safetensors.safe_open(path, framework="pt") as file:
             record = json.loads((file.metadata() or {})["ppm"])
             # A clone outlives the mapping, should the file be replaced in place.
             return record, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except safetensors.SafetensorError as error:
-        raise ValueError(
+        raise InputError(
             f"{path} is cut off, or is not a safetensors file ({error}). Copy it again, or give a model.safetensors."
         ) from error
     except (KeyError, json.JSONDecodeError) as error:
-        raise ValueError(f"{path} is not a deep-ppm model: it has no valid 'ppm' record.") from error
+        raise InputError(f"{path} is not a deep-ppm model: it has no valid 'ppm' record.") from error
 
 
 def _rebuilt(stored: dict[str, Any]) -> LinearOperator:
     kind = LinearOperator.kinds.get(stored["kind"])
     if kind is None or stored["settings"] is None:
-        raise ValueError(f"It was trained for your own {stored['kind']}. Pass that: ppm.load(path, operator=A).")
+        raise InputError(f"It was trained for your own {stored['kind']}. Pass that: ppm.load(path, operator=A).")
     return kind(**stored["settings"])
 
 
 def _require_trained_operator(A: LinearOperator, stored: dict[str, Any]) -> None:
     if not isinstance(A, LinearOperator):
-        raise ValueError(f"operator must be a LinearOperator, not {type(A).__name__}.")
+        raise InputError(f"operator must be a LinearOperator, not {type(A).__name__}.")
     advice = "Load it with the operator that it was trained for, or train a new map."
     shapes = tuple(stored["input_shape"]), tuple(stored["output_shape"])
     if (A.input_shape, A.output_shape) != shapes:
-        raise ValueError(
+        raise InputError(
             f"It was trained for another operator: a {stored['kind']} from {shapes[0]} to {shapes[1]}, not a "
             f"{type(A).__name__} from {A.input_shape} to {A.output_shape}. {advice}"
         )
     response, expected = probe_response(A), stored["probe_response"]
     if not same_response(response, expected):
-        raise ValueError(
+        raise InputError(
             f"It was trained for another operator: the response of this {type(A).__name__} to a test image is "
             f"{response_mismatch(response, expected):.1%} off that of the stored {stored['kind']}. {advice}"
         )

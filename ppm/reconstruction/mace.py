@@ -6,6 +6,7 @@ import torch
 
 from ppm.batched import Images
 from ppm.checks import positive_number, require_finite, whole_number
+from ppm.errors import InputError
 
 Agent = Callable[[Images], Images]
 
@@ -35,9 +36,9 @@ def mace(
     mu = _normalized_weights(agents, weights)
     iterations = whole_number("iterations", iterations)
     if positive_number("rho", rho) > 1:
-        raise ValueError(f"rho must be at most 1, but it is {rho!r}. The usual value is 0.5.")
+        raise InputError(f"rho must be at most 1, but it is {rho!r}. The usual value is 0.5.")
     if not isinstance(x0, torch.Tensor) or not x0.is_floating_point():
-        raise ValueError("x0 must be a floating-point torch tensor, such as A.initial_guess(y).")
+        raise InputError("x0 must be a floating-point torch tensor, such as A.initial_guess(y).")
     require_finite("x0", x0)
 
     W = [x0] * len(agents)
@@ -54,11 +55,11 @@ def mace(
 
 def _normalized_weights(agents: Sequence[Agent], weights: Sequence[float] | None) -> list[float]:
     if not isinstance(agents, Sequence) or not agents or not all(map(callable, agents)):
-        raise ValueError("agents must be a list of one or more callables, such as [F.agent(y), BM3D(sigma=0.05)].")
+        raise InputError("agents must be a list of one or more callables, such as [F.agent(y), BM3D(sigma=0.05)].")
     if weights is None:
         weights = [1.0] * len(agents)
     if len(weights) != len(agents):
-        raise ValueError(f"There are {len(agents)} agents but {len(weights)} weights. Give one weight for each agent.")
+        raise InputError(f"There are {len(agents)} agents but {len(weights)} weights. Give one weight for each agent.")
     mu = [positive_number(f"weights[{k}]", weight) for k, weight in enumerate(weights)]
     return [weight / sum(mu) for weight in mu]
 
@@ -67,7 +68,7 @@ def _apply(agent: Agent, k: int, w: Images, iteration: int) -> Images:
     x = agent(w.clone())  # An agent that works in place must not reach Wₖ, or the caller's x₀.
     if not isinstance(x, torch.Tensor) or x.shape != w.shape:
         returned = f"shape {tuple(x.shape)}" if isinstance(x, torch.Tensor) else type(x).__name__
-        raise ValueError(f"agents[{k}] must return a tensor of shape {tuple(w.shape)}, but it returned {returned}.")
+        raise InputError(f"agents[{k}] must return a tensor of shape {tuple(w.shape)}, but it returned {returned}.")
     require_finite(f"The output of agents[{k}] in iteration {iteration}", x)
     return x
 

@@ -13,6 +13,7 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from ppm.atomic import atomic_path, write_text
+from ppm.errors import InputError
 from ppm.training.module import PPMModule
 from ppm.training.signals import Interrupted
 
@@ -20,7 +21,7 @@ FORMAT_VERSION = 1
 Checkpoint = dict[str, Any]
 
 
-class DamagedCheckpointError(ValueError):
+class DamagedCheckpointError(InputError):
     """The file is cut off, altered or no checkpoint of ours."""
 
 
@@ -37,7 +38,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
         except Exception as error:  # damage surfaces as almost any type
             raise DamagedCheckpointError(f"{path} is damaged, or is not a checkpoint of ppm train.") from error
     if version > FORMAT_VERSION:
-        raise ValueError(f"{path} has format {version}, newer than this version reads. Upgrade deep-ppm.")
+        raise InputError(f"{path} has format {version}, newer than this version reads. Upgrade deep-ppm.")
     return checkpoint
 
 
@@ -83,7 +84,7 @@ class CheckpointFolder:
                 unreadable.replace(unreadable.with_suffix(".damaged"))
             return checkpoint
         if damaged:
-            raise ValueError(f"Every checkpoint in {self.path} is damaged. Remove that folder to train from the start.")
+            raise InputError(f"Every checkpoint in {self.path} is damaged. Remove that folder to train from the start.")
         return None
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ppm.checks import whole_number
+from ppm.errors import InputError
 from ppm.networks import DRUNet, Network
 
 _CPU_ACTIVATION_BYTES = 2**30
@@ -28,17 +29,17 @@ class Hardware:
 
     def __post_init__(self) -> None:
         if self.precision not in ("auto", "bf16", "float32"):
-            raise ValueError(f"precision must be auto, bf16 or float32, but it is {self.precision!r}.")
+            raise InputError(f"precision must be auto, bf16 or float32, but it is {self.precision!r}.")
         for name in ("channels_last", "compile"):
             if not isinstance(getattr(self, name), bool):
-                raise ValueError(f"{name} must be true or false, but it is {getattr(self, name)!r}.")
+                raise InputError(f"{name} must be true or false, but it is {getattr(self, name)!r}.")
         if self.micro_batch != "auto":
             whole_number("micro_batch", self.micro_batch)
 
     def uses_bf16(self, network: Network, device: torch.device) -> bool:
         if not isinstance(network, DRUNet):
             if self.precision == "bf16":
-                raise ValueError(f"The {network.name} network cannot run in bf16. Set the precision to auto.")
+                raise InputError(f"The {network.name} network cannot run in bf16. Set the precision to auto.")
             return False
         return self.precision == "bf16" or (self.precision == "auto" and has_fast_bf16(device))
 
@@ -53,7 +54,7 @@ class Hardware:
 
 def require_accelerator(accelerator: str) -> None:
     if accelerator not in ("auto", "cpu", "cuda", "gpu"):
-        raise ValueError(f"accelerator must be auto, cpu or cuda, but it is {accelerator!r}.")
+        raise InputError(f"accelerator must be auto, cpu or cuda, but it is {accelerator!r}.")
 
 
 def find_device(accelerator: str, index: int = 0, needed: int = 1) -> torch.device:
@@ -63,7 +64,7 @@ def find_device(accelerator: str, index: int = 0, needed: int = 1) -> torch.devi
     if accelerator in ("auto", "cpu") and not found:
         return torch.device("cpu")
     if found < needed:
-        raise ValueError(
+        raise InputError(
             f"Training needs {needed} CUDA device(s) on this node, but torch finds {found}. "
             "Ask for fewer devices, or set the accelerator to cpu."
         )

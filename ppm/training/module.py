@@ -13,6 +13,7 @@ from pytorch_lightning.strategies import DDPStrategy
 from torch import Tensor
 
 from ppm.batched import residual_nrmse
+from ppm.errors import InputError
 from ppm.networks import Network, restore_network
 from ppm.operators import LinearOperator
 from ppm.prox import DeepPPM, reference_map
@@ -26,7 +27,7 @@ from ppm.training.recipes import Recipe
 LOG_EVERY = 25  # steps; the only times within an epoch that the host reads a value from the device
 
 
-class DivergedError(ValueError):
+class DivergedError(InputError):
     """The loss is no longer a number."""
 
 
@@ -160,7 +161,7 @@ class PPMModule(LightningModule):
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.problem.require_probe(snapshot["probe"], "the one that the checkpoint was trained on")
         if snapshot["global_step"] > self.recipe.total_steps:
-            raise ValueError(
+            raise InputError(
                 f"The checkpoint is at step {snapshot['global_step']}, past the {self.recipe.total_steps} steps "
                 "asked for. A run can be made longer, but not shorter."
             )

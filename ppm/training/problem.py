@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ppm.checks import positive_number, whole_number
+from ppm.errors import InputError
 from ppm.operators import LinearOperator, check_operator
 
 _PROBE_SIZE = 64
@@ -28,7 +29,7 @@ class Problem:
         sigma, gamma = positive_number("sigma", sigma), positive_number("gamma", gamma)
         seed = whole_number("seed", seed, minimum=0)
         if not isinstance(A, LinearOperator):
-            raise ValueError(
+            raise InputError(
                 f"The operator must be a ppm LinearOperator, not {type(A).__name__}. "
                 "Wrap it in ppm.operators.FunctionOperator or MatrixOperator."
             )
@@ -47,7 +48,7 @@ class Problem:
     def require_probe(self, probe: Tensor, other: str) -> None:
         mismatch = float((self.probe - probe).norm() / probe.norm())
         if mismatch > 1e-3:
-            raise ValueError(
+            raise InputError(
                 f"The operator differs from {other}: their responses to the same input are {mismatch:.1%} apart. "
                 "Its code and data must stay the same, and anything random in it needs a fixed seed."
             )

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ppm.checks import positive_number, whole_number
+from ppm.errors import InputError
 from ppm.training.losses import LOSSES
 
 
@@ -30,7 +31,7 @@ class Recipe:
 
     def __post_init__(self) -> None:
         if not isinstance(self.loss, str) or self.loss not in LOSSES:
-            raise ValueError(f"loss must be one of {', '.join(LOSSES)}, but it is {self.loss!r}.")
+            raise InputError(f"loss must be one of {', '.join(LOSSES)}, but it is {self.loss!r}.")
         for name in ("batch", "samples_per_epoch", "validation_samples"):
             whole_number(name, getattr(self, name))
         whole_number("reference_samples", self.reference_samples, minimum=0)
@@ -38,10 +39,10 @@ class Recipe:
             if getattr(self, name) is not None:
                 whole_number(name, getattr(self, name), minimum)
         if self.steps is None and self.epochs is None:
-            raise ValueError("A recipe needs a length. Set its steps or its epochs.")
+            raise InputError("A recipe needs a length. Set its steps or its epochs.")
         positive_number("learning_rate", self.learning_rate)
         if positive_number("beta2", self.beta2) >= 1:
-            raise ValueError(f"beta2 must be below 1, but it is {self.beta2!r}.")
+            raise InputError(f"beta2 must be below 1, but it is {self.beta2!r}.")
         for name in ("final_learning_rate", "warmup_epochs"):
             if getattr(self, name) != 0:
                 positive_number(name, getattr(self, name))
@@ -88,5 +89,5 @@ QUICK = {
 def quick_recipe(model: str) -> Recipe:
     """The quick recipe of the network called ``model``."""
     if not isinstance(model, str) or model not in QUICK:
-        raise ValueError(f"model must be one of {', '.join(QUICK)}, but it is {model!r}.")
+        raise InputError(f"model must be one of {', '.join(QUICK)}, but it is {model!r}.")
     return QUICK[model]

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from ppm.reconstruction.levels import contrast, quantile
+from ppm.preparation.levels import contrast, quantile
 
 Sinograms = Float[Tensor, "row view column"]
 Faults = Bool[Tensor, "row view column"]

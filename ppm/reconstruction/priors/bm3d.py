@@ -9,8 +9,9 @@ import torch
 
 from ppm.batched import Images
 from ppm.checks import whole_number
-from ppm.reconstruction.denoiser import Denoiser
-from ppm.reconstruction.tiles import Tile, tiles
+from ppm.errors import InputError
+from ppm.reconstruction.priors.denoiser import Denoiser
+from ppm.reconstruction.priors.tiles import Tile, tiles
 
 # bm3d_rgb divides by each opponent channel's range, which is zero in a flat or grey picture. This transform is fixed
 # and orthonormal, so white noise stays white and keeps its level.
@@ -37,7 +38,7 @@ class BM3D(Denoiser):
         super().__init__(sigma)
         self.stride = whole_number("stride", stride)
         if self.stride > _BLOCK:
-            raise ValueError(f"stride must be at most {_BLOCK}, the side of a block, but it is {stride}.")
+            raise InputError(f"stride must be at most {_BLOCK}, the side of a block, but it is {stride}.")
         self.workers = available_cores() if workers is None else whole_number("workers", workers)
         _package()
 
@@ -89,7 +90,7 @@ def _package() -> ModuleType:
     try:
         import bm3d
     except (ImportError, OSError) as error:
-        raise ValueError(
+        raise InputError(
             f"The bm3d package does not load on this machine ({error}). Use prior=tv, or TotalVariation in Python."
         ) from error
     return bm3d

@@ -8,7 +8,8 @@ import scipy.signal
 from jaxtyping import Float
 from torch import Tensor
 
-from ppm.reconstruction.sinograms import Sinograms, edges, is_truncated
+from ppm.errors import InputError
+from ppm.preparation.sinograms import Sinograms, edges, is_truncated
 
 
 def find_axis(sinograms: Sinograms, angles: Float[Tensor, " view"], *, parallel: bool = True) -> float:
@@ -43,7 +44,7 @@ def find_axis(sinograms: Sinograms, angles: Float[Tensor, " view"], *, parallel:
         mean = sinogram.mean(0, keepdims=True)
         # Any bump in a single curve mirrors itself, hence the wide overlap.
         return _mirror(mean, mean, least_overlap=0.6)[0]
-    raise ValueError(
+    raise InputError(
         "The rotation axis cannot be found: the object reaches past the detector, and no two views are opposite. "
         "Give its column, as operator.center."
     )

@@ -4,9 +4,10 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ppm.reconstruction.bm3d import BM3D
+from ppm.errors import InputError
 from ppm.reconstruction.mace import Agent
-from ppm.reconstruction.total_variation import TotalVariation
+from ppm.reconstruction.priors.bm3d import BM3D
+from ppm.reconstruction.priors.total_variation import TotalVariation
 
 PRIORS: dict[str, Callable[..., Agent]] = {"bm3d": BM3D, "tv": TotalVariation}
 
@@ -19,10 +20,10 @@ def build_prior(settings: Mapping[str, Any], default_sigma: float) -> Agent:
     options = dict(settings)
     name = options.pop("name", None)
     if not isinstance(name, str) or name not in PRIORS:
-        raise ValueError(f"There is no prior named {name!r}. Choose from {', '.join(PRIORS)}.")
+        raise InputError(f"There is no prior named {name!r}. Choose from {', '.join(PRIORS)}.")
     known = inspect.signature(PRIORS[name]).parameters
     if unknown := sorted(options.keys() - known):
-        raise ValueError(f"The {name} prior has no setting {unknown[0]!r}. It takes {', '.join(known)}.")
+        raise InputError(f"The {name} prior has no setting {unknown[0]!r}. It takes {', '.join(known)}.")
     if options.get("sigma") is None:
         options["sigma"] = default_sigma
     return PRIORS[name](**options)

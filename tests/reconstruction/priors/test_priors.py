@@ -10,8 +10,8 @@ from skimage import data
 from skimage.restoration import denoise_tv_chambolle
 
 from ppm.reconstruction import BM3D, TotalVariation, build_prior
-from ppm.reconstruction.tiles import tiles
-from ppm.reconstruction.total_variation import _unit_weight_prox
+from ppm.reconstruction.priors.tiles import tiles
+from ppm.reconstruction.priors.total_variation import _unit_weight_prox
 
 PRIORS = [BM3D, TotalVariation]
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
 from ppm.io import read_scan
-from ppm.reconstruction import sinograms as raw
-from ppm.reconstruction.levels import contrast, estimate_noise
-from ppm.reconstruction.rotation_axis import covers_a_full_turn, find_axis
+from ppm.preparation import sinograms as raw
+from ppm.preparation.levels import contrast, estimate_noise
+from ppm.preparation.rotation_axis import covers_a_full_turn, find_axis
 
 DISCS = [(0, 0, 38, 0.01), (14, -9, 12, 0.02), (-20, 11, 7, 0.04), (3, 25, 5, -0.01)]  # x, y, radius, attenuation
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ppm.batched import Images
 from ppm.checks import positive_number, whole_number
-from ppm.reconstruction.denoiser import Denoiser
-from ppm.reconstruction.tiles import tiles
+from ppm.reconstruction.priors.denoiser import Denoiser
+from ppm.reconstruction.priors.tiles import tiles
 
 
 class TotalVariation(Denoiser):

@@ -6,6 +6,7 @@ import torch
 
 from ppm.batched import Images
 from ppm.checks import positive_number, require_finite
+from ppm.errors import InputError
 
 
 class Denoiser(ABC):
@@ -20,9 +21,9 @@ class Denoiser(ABC):
     def __call__(self, v: Images) -> Images:
         name = f"The input of {type(self).__name__}"
         if not isinstance(v, torch.Tensor) or not v.is_floating_point():
-            raise ValueError(f"{name} must be a real floating-point torch tensor. Use torch.as_tensor(image).float().")
+            raise InputError(f"{name} must be a real floating-point torch tensor. Use torch.as_tensor(image).float().")
         if v.ndim < 4 or 0 in v.shape[1:]:
-            raise ValueError(
+            raise InputError(
                 f"{name} has shape {tuple(v.shape)}, but must be (batch, channel, height, width), "
                 "or (batch, channel, depth, height, width). Add a missing axis with image[None]."
             )

@@ -1,0 +1,1 @@
+"""From an operator and a measurement to an image, choosing whatever is not given."""

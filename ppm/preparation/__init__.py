@@ -1,0 +1,1 @@
+"""Raw data made ready for reconstruction, as pure functions."""

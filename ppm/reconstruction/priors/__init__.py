@@ -1,0 +1,1 @@
+"""Prior agents, one in each file."""
