@@ -9,8 +9,9 @@ from omegaconf import DictConfig
 from ppm.cli.evaluation_setup import build_protocol
 from ppm.cli.run_folder import Run
 from ppm.errors import InputError
-from ppm.evaluation import evaluate, write_report
-from ppm.evaluation.terminal import announce, progress_bars
+from ppm.evaluation import evaluate
+from ppm.reports import write_report
+from ppm.reports.terminal import announce, progress_bars
 from ppm.training.hardware import find_device
 
 

@@ -12,9 +12,9 @@ from ppm.checks import whole_number
 from ppm.cli.messages import unknown_key
 from ppm.errors import InputError
 from ppm.evaluation import Protocol, load_images
-from ppm.evaluation.callbacks import Evaluation, EvaluationReport, MaceEvaluation, StandaloneEvaluation
 from ppm.operators import LinearOperator
 from ppm.reconstruction import build_prior
+from ppm.reports import callback
 
 # BM3D's time goes with the number of values, so mace_images=auto takes as many images as hold this many.
 _AUTO_MACE_VALUES = 3 * 256 * 256
@@ -46,11 +46,14 @@ def evaluation_callbacks(cfg: DictConfig, A: LinearOperator, run_dir: Path) -> l
         None if cfg.eval.get(key) is None else whole_number(f"eval.{key}", cfg.eval[key]) for key in _SCHEDULE_KEYS
     )
     protocol = build_protocol(cfg, A, gamma=cfg.gamma, seed=cfg.seed)
-    evaluation = Evaluation(protocol, str(cfg.name), Path(run_dir))
-    callbacks: list[Callback] = [StandaloneEvaluation(evaluation, standalone_period)]
-    if protocol.mace_count:
-        callbacks.append(MaceEvaluation(evaluation, mace_period))
-    return [*callbacks, EvaluationReport(evaluation)]
+    return callback.evaluation_callbacks(
+        protocol,
+        folder=run_dir,
+        name=str(cfg.name),
+        every_n_epochs=standalone_period,
+        mace_every_n_epochs=mace_period,
+        show=True,
+    )
 
 
 def _plain(group: DictConfig) -> dict[str, Any]:

@@ -13,9 +13,9 @@ from omegaconf import DictConfig
 from ppm.cli.overrides import literal
 from ppm.cli.run_folder import Run, find_runs
 from ppm.errors import InputError
-from ppm.evaluation.comparison import Job, write_comparison
 from ppm.evaluation.results import Results
-from ppm.evaluation.terminal import print_line, print_table
+from ppm.reports.comparison import Job, write_comparison
+from ppm.reports.terminal import print_line, print_table
 
 _OVERRIDE = re.compile(r"[+~]{0,2}[\w.@]+=")
 _FLAGS_WITH_A_VALUE = {

@@ -10,16 +10,16 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ppm.batched import Images, nrmse
 from ppm.errors import InputError
-from ppm.evaluation.figures import EXAMPLES, Curve, Example
 from ppm.evaluation.methods import Method, build_methods
 from ppm.evaluation.metrics import NRMSE
-from ppm.evaluation.protocol import Problem, Progress, Protocol, no_progress
+from ppm.evaluation.protocol import EXAMPLES, Example, Progress, Protocol, Trial, no_progress
 from ppm.evaluation.timing import timed
 from ppm.prox import ProximalMap
 from ppm.reconstruction import Agent, mace
@@ -27,6 +27,14 @@ from ppm.reconstruction.priors.bm3d import available_cores
 
 # A batch of this many values keeps MACE's copies of it near a gigabyte.
 _MOST_VALUES = 2**25
+
+
+class Curve(NamedTuple):
+    """MACE's error against the truth, and its cumulative times, from the start and after each iteration."""
+
+    nrmse: np.ndarray
+    seconds: np.ndarray
+    data_seconds: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -89,14 +97,14 @@ def evaluate_mace(F: ProximalMap, protocol: Protocol, progress: Progress = no_pr
     )
 
 
-def _warm_up(methods: Sequence[Method], prior: Agent, problem: Problem) -> None:
+def _warm_up(methods: Sequence[Method], prior: Agent, problem: Trial) -> None:
     for method in methods:
         method.agent(problem.y)(problem.start)
     prior(problem.start if not problem.start.is_cpu else problem.start[..., :16, :16])
 
 
 def _run_together(
-    problems: Sequence[Problem],
+    problems: Sequence[Trial],
     methods: Sequence[Method],
     prior: Agent,
     protocol: Protocol,

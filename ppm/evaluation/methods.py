@@ -2,26 +2,13 @@
 
 from collections.abc import Callable, Collection
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from ppm.batched import Images, Measurements
+from ppm.evaluation.protocol import Protocol
 from ppm.operators import LinearOperator
 from ppm.prox import ConjugateGradient, GradientDescent, ProximalMap, reference_map
 from ppm.reconstruction import Agent
-
-if TYPE_CHECKING:
-    from ppm.evaluation.protocol import Protocol
-
-LABELS = {
-    "analytic": "analytic",
-    "cg": "CG",
-    "gd": "GD",
-    "ppm": "deep PPM",
-    "ppm_refined": "deep PPM, refined",
-    "ppm_warm": "deep PPM, warm",
-    "cg_warm": "CG, warm",
-}
-METHODS = tuple(LABELS)
 
 
 class Method(NamedTuple):
@@ -38,7 +25,7 @@ def reference_name(A: LinearOperator) -> str:
     return "analytic" if A.has_closed_form else "cg"
 
 
-def build_methods(F: ProximalMap, names: Collection[str], protocol: "Protocol") -> list[Method]:
+def build_methods(F: ProximalMap, names: Collection[str], protocol: Protocol) -> list[Method]:
     """The reference first, then the learned map ``F`` and the other ``names`` that exist for its operator."""
     A, sigma, gamma = F.operator, F.sigma, F.gamma
     cg = ConjugateGradient(A, sigma=sigma, gamma=gamma, rtol=protocol.rtol, max_iter=protocol.max_iter)

@@ -11,10 +11,12 @@ from ppm.batched import Images, Measurements
 from ppm.checks import positive_number, whole_number
 from ppm.errors import InputError
 from ppm.evaluation.image_sets import ImageSet
-from ppm.evaluation.methods import METHODS
 from ppm.prox import ProximalMap
 from ppm.reconstruction import Agent
 
+METHODS = ("analytic", "cg", "gd", "ppm", "ppm_refined", "ppm_warm", "cg_warm")
+# This many images are kept for the figures.
+EXAMPLES = 3
 # Called with what is under way, how many parts of it are done, and how many there are.
 Progress = Callable[[str, int, int], None]
 
@@ -23,12 +25,27 @@ def no_progress(task: str, done: int, total: int) -> None:
     """Report nothing."""
 
 
-class Problem(NamedTuple):
+class Trial(NamedTuple):
     """A batch of one: y = A truth + σw, and the operator's first guess from y."""
 
     truth: Images
     y: Measurements
     start: Images
+
+
+class Example(NamedTuple):
+    """One test image, and what the reference map and the learned map made of it."""
+
+    name: str
+    truth: np.ndarray
+    y: np.ndarray
+    start: np.ndarray
+    reference: np.ndarray
+    learned: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, *batches_of_one: torch.Tensor) -> "Example":
+        return cls(name, *(batch[0].cpu().numpy().copy() for batch in batches_of_one))
 
 
 @dataclass(frozen=True)
@@ -55,7 +72,7 @@ class Protocol:
     prior: Agent | None = None
     seed: int = 0
     methods: Sequence[str] = ("analytic", "cg", "gd", "ppm", "ppm_refined")
-    mace_methods: Sequence[str] = ("analytic", "cg", "gd", "ppm", "ppm_refined", "ppm_warm", "cg_warm")
+    mace_methods: Sequence[str] = METHODS
     mace_images: int | None = None
     mace_iterations: int = 10
     mace_rho: float = 0.5
@@ -83,12 +100,12 @@ class Protocol:
     def mace_count(self) -> int:
         return 0 if self.prior is None else len(self.images.images[: self.mace_images])
 
-    def problem(self, F: ProximalMap, index: int) -> Problem:
+    def problem(self, F: ProximalMap, index: int) -> Trial:
         """Measure one image."""
         A = F.operator
         truth = self.images.images[index][None].to(A.device)
         y = A(truth) + F.sigma * self.noise((1, *A.output_shape), index).to(truth)
-        return Problem(truth, y, A.initial_guess(y))
+        return Trial(truth, y, A.initial_guess(y))
 
     def noise(self, shape: Sequence[int], index: int, stream: int = 0) -> torch.Tensor:
         """Standard normal noise for one image, which depends neither on the device nor on other draws."""

@@ -8,10 +8,9 @@ from statistics import fmean
 import torch
 
 from ppm.batched import norm
-from ppm.evaluation.figures import EXAMPLES, Example
 from ppm.evaluation.methods import build_methods
 from ppm.evaluation.metrics import ResidualNRMSE
-from ppm.evaluation.protocol import Progress, Protocol, no_progress
+from ppm.evaluation.protocol import EXAMPLES, Example, Progress, Protocol, no_progress
 from ppm.evaluation.timing import timed_repeatedly
 from ppm.prox import ProximalMap, reference_map
 

@@ -10,6 +10,7 @@ from ppm.evaluation.consensus import evaluate_mace
 from ppm.operators import Blur, FunctionOperator, MatrixOperator, gaussian_kernel
 from ppm.prox import GradientDescent
 from ppm.reconstruction import BM3D, TotalVariation, mace
+from tests.evaluation.small import untrained_map
 
 
 def dense_agent(F, y):
@@ -46,7 +47,7 @@ def test_the_table_agrees_with_dense_solves_and_separate_mace_runs(findings):
     assert findings.results().row("ppm_refined").res_nrmse <= protocol.refine_tol
 
 
-def test_the_reference_is_the_closed_form_where_there_is_one(findings, untrained_map):
+def test_the_reference_is_the_closed_form_where_there_is_one(findings):
     assert [row.method for row in findings.results().rows] == ["cg", "gd", "ppm", "ppm_refined", "ppm_warm", "cg_warm"]
     assert findings.results().row("cg").res_nrmse is None
 
@@ -117,7 +118,7 @@ def test_a_black_image_is_left_out_of_the_error_against_the_truth(findings):
     ],
     ids=["volume with two channels", "flat measurements that the first guess fits"],
 )
-def test_operators_of_any_shape_are_evaluated_and_drawn(build, untrained_map, tmp_path):
+def test_operators_of_any_shape_are_evaluated_and_drawn(build, tmp_path):
     A = build()
     protocol = Protocol(load_images("samples", A, count=1), TotalVariation(0.05), mace_iterations=2)
     findings = evaluate(untrained_map(A), protocol)

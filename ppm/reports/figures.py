@@ -4,7 +4,6 @@ import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,13 +11,13 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from torch import Tensor
 
 from ppm.atomic import atomic_path
-from ppm.evaluation.methods import LABELS
+from ppm.evaluation.consensus import Curve
+from ppm.evaluation.protocol import Example
 from ppm.evaluation.results import printable
+from ppm.reports.tables import LABELS
 
-EXAMPLES = 3
 _PANEL_INCHES = 2.1
 # Okabe and Ito's colours, which colour-blind readers can tell apart. The markers keep coinciding curves visible.
 _STYLES = {
@@ -30,29 +29,6 @@ _STYLES = {
     "ppm_warm": ("#E69F00", "x", 6),
     "cg_warm": ("#56B4E9", "v", 6),
 }
-
-
-class Example(NamedTuple):
-    """One test image, and what the reference map and the learned map made of it."""
-
-    name: str
-    truth: np.ndarray
-    y: np.ndarray
-    start: np.ndarray
-    reference: np.ndarray
-    learned: np.ndarray
-
-    @classmethod
-    def of(cls, name: str, *batches_of_one: Tensor) -> "Example":
-        return cls(name, *(batch[0].cpu().numpy().copy() for batch in batches_of_one))
-
-
-class Curve(NamedTuple):
-    """MACE's error against the truth, and its cumulative times, from the start and after each iteration."""
-
-    nrmse: np.ndarray
-    seconds: np.ndarray
-    data_seconds: np.ndarray
 
 
 def proximal_map_figure(examples: Sequence[Example], title: str) -> Figure:

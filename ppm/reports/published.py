@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ppm.errors import InputError
 from ppm.evaluation.results import Results
-from ppm.evaluation.tables import COLUMNS, Line, Table, method_label, number
+from ppm.reports.tables import COLUMNS, Line, Table, method_label, number
 
 _COLUMNS = COLUMNS[:5]
 # As printed: Res-NRMSE %, map ms, MACE vs reference %, MACE vs truth %, MACE s.

@@ -4,8 +4,17 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ppm.evaluation.methods import LABELS
 from ppm.evaluation.results import Results, Row
+
+LABELS = {
+    "analytic": "analytic",
+    "cg": "CG",
+    "gd": "GD",
+    "ppm": "deep PPM",
+    "ppm_refined": "deep PPM, refined",
+    "ppm_warm": "deep PPM, warm",
+    "cg_warm": "CG, warm",
+}
 
 
 class Column(NamedTuple):

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from ppm.evaluation import Results, Row, write_report
-from ppm.evaluation.comparison import Job, write_comparison
-from ppm.evaluation.figures import mace_figure
-from ppm.evaluation.heat_maps import heat_map_figure
-from ppm.evaluation.tables import results_table
-from ppm.evaluation.terminal import print_table
+from ppm.reports.comparison import Job, write_comparison
+from ppm.reports.figures import mace_figure
+from ppm.reports.heat_maps import heat_map_figure
+from ppm.reports.tables import results_table
+from ppm.reports.terminal import print_table
 
 AWKWARD = "=1+1 <script>[bold red]$\\frac$\x1b[2J\udce9"
 

@@ -10,7 +10,7 @@ import jinja2
 
 from ppm.atomic import write_text
 from ppm.evaluation.results import printable
-from ppm.evaluation.tables import Table
+from ppm.reports.tables import Table
 
 
 class Illustration(NamedTuple):
@@ -36,5 +36,5 @@ def write_page(
         lstrip_blocks=True,
     )
     environment.filters["base64"] = lambda picture: base64.b64encode(picture.read_bytes()).decode()
-    template = environment.from_string(files("ppm.evaluation").joinpath("page.html").read_text(encoding="utf-8"))
+    template = environment.from_string(files("ppm.reports").joinpath("page.html").read_text(encoding="utf-8"))
     write_text(path, template.render(title=title, tables=tables, illustrations=illustrations, appendix=appendix))

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ppm.evaluation.figures import save_figure
-from ppm.evaluation.heat_maps import ERRORS, heat_map_figure
-from ppm.evaluation.page import Illustration, write_page
-from ppm.evaluation.published import published_table
 from ppm.evaluation.results import Results, write_csv, write_json
-from ppm.evaluation.tables import COLUMNS, Line, Table, conditions, method_label, numbers
+from ppm.reports.figures import save_figure
+from ppm.reports.heat_maps import ERRORS, heat_map_figure
+from ppm.reports.page import Illustration, write_page
+from ppm.reports.published import published_table
+from ppm.reports.tables import COLUMNS, Line, Table, conditions, method_label, numbers
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from rich.text import Text
 
 from ppm.evaluation.protocol import Progress
 from ppm.evaluation.results import Results, printable
-from ppm.evaluation.tables import Table, results_table
+from ppm.reports.tables import Table, results_table
 
 
 def print_table(table: Table) -> None:

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from ppm.evaluation.figures import set_title
-from ppm.evaluation.tables import COLUMNS, Column, number
+from ppm.reports.figures import set_title
+from ppm.reports.tables import COLUMNS, Column, number
 
 ERRORS = tuple(column for column in COLUMNS if "nrmse" in column.key)
 # σ, γ, and the errors measured there by column key.
