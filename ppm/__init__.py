@@ -2,19 +2,37 @@
 
 >>> F = ppm.fit(A, sigma=0.01, gamma=0.05)
 >>> x = F(v, y)
+
+Or the whole way from a measurement to the image:
+
+>>> x = ppm.reconstruct(A, y).value
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ppm.pipeline import reconstruct
     from ppm.prox import load
     from ppm.training.fitting import fit
 
-__all__ = ["fit", "load"]
+__all__ = ["fit", "load", "reconstruct"]
 
-_FUNCTIONS = {"fit": "ppm.training.fitting", "load": "ppm.prox"}
-_PACKAGES = ("evaluation", "integrations", "io", "networks", "operators", "prox", "reconstruction", "training")
+_FUNCTIONS = {"fit": "ppm.training.fitting", "load": "ppm.prox", "reconstruct": "ppm.pipeline"}
+_PACKAGES = (
+    "errors",
+    "evaluation",
+    "integrations",
+    "io",
+    "networks",
+    "operators",
+    "pipeline",
+    "preparation",
+    "prox",
+    "reconstruction",
+    "reports",
+    "training",
+)
 
 
 def __getattr__(name: str) -> Any:
@@ -23,8 +41,10 @@ def __getattr__(name: str) -> Any:
         return getattr(importlib.import_module(_FUNCTIONS[name]), name)
     if name in _PACKAGES:
         return importlib.import_module(f"ppm.{name}")
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("deep-ppm")
     raise AttributeError(f"module 'ppm' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return [*_FUNCTIONS, *_PACKAGES]
+    return [*_FUNCTIONS, *_PACKAGES, "__version__"]

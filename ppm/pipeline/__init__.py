@@ -1,1 +1,10 @@
-"""From an operator and a measurement to an image, choosing whatever is not given."""
+"""``ppm.reconstruct``: from an operator and y to an image, choosing what is not given."""
+
+from ppm.pipeline.maps import default_cache
+from ppm.pipeline.misfit import MisfitWarning
+from ppm.pipeline.options import Options
+from ppm.pipeline.reconstructor import Reconstructor, reconstruct
+from ppm.pipeline.result import Result
+from ppm.pipeline.settings import Settings
+
+__all__ = ["MisfitWarning", "Options", "Reconstructor", "Result", "Settings", "default_cache", "reconstruct"]

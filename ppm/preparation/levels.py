@@ -2,7 +2,7 @@
 
 import torch
 from jaxtyping import Float
-from scipy.stats import chi2
+from scipy.special import gammaincinv
 from torch import Tensor
 
 _BLOCK = 8
@@ -10,26 +10,40 @@ _QUIETEST_SHARE = 0.5
 _MOST_SAMPLES = 2**20
 
 
-def estimate_noise(y: Float[Tensor, "*planes height width"]) -> float:
+def estimate_noise(y: Float[Tensor, "*planes height width"], weights: Tensor | None = None) -> float:
     """The standard deviation of white noise in y, or 0 if y shows none.
 
     Second differences along both axes leave little but noise and sharp edges. Their power is taken in blocks, and the
     median block stands for the noise. Flat blocks are left out, since they are clipped or padded rather than quiet.
+
+    With ``weights``, it is the σ for which each reading has the variance σ² / weight.
     """
+    if min(y.shape[-2:]) < 3:
+        return 0.0
+    planes = y.reshape(-1, *y.shape[-2:])
     powers = []
-    for plane in y.reshape(-1, *y.shape[-2:]):
-        if min(plane.shape) < 3:
-            return 0.0
+    for k, plane in enumerate(planes):
         # Every third sample shares no pixel with its neighbours, so a block's power has a χ² distribution.
-        detail = plane.double().diff(n=2, dim=0)[::3].diff(n=2, dim=1)[:, ::3] / 6
+        detail = _stencil(plane.double(), -2).square()
+        # A weight of zero makes the variance infinite, so that the whole block is left out below.
+        variance = 36.0 if weights is None else _stencil(1 / weights.reshape(planes.shape)[k].double(), 4)
+        detail = detail / variance + 0 * variance
         block = [min(_BLOCK // 2, side) for side in detail.shape]
-        powers.append(torch.nn.functional.avg_pool2d(detail.square()[None], block).flatten())
+        powers.append(torch.nn.functional.avg_pool2d(detail[None], block).flatten())
     power = torch.cat(powers)
     power = power[power > 0]
     if not len(power):
         return 0.0
     samples = block[0] * block[1]
-    return float(quantile(power, _QUIETEST_SHARE) * samples / chi2.ppf(_QUIETEST_SHARE, samples)) ** 0.5
+    chi2_quantile = 2 * gammaincinv(samples / 2, _QUIETEST_SHARE)
+    return float(quantile(power, _QUIETEST_SHARE) * samples / chi2_quantile) ** 0.5
+
+
+def _stencil(plane: Tensor, middle: float) -> Tensor:
+    """The sum over each 3 × 3 cell, with the taps (1, middle, 1) along both axes."""
+    for _ in range(2):
+        plane = (plane[:-2:3] + middle * plane[1:-1:3] + plane[2::3]).T
+    return plane
 
 
 def contrast(x: Tensor) -> float:

@@ -1,6 +1,7 @@
 """Multi-agent consensus equilibrium (MACE), by the Mann iteration."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 
@@ -51,6 +52,24 @@ def mace(
         if callback is not None:
             callback(iteration, estimate)
     return estimate
+
+
+def mace_in_turn(first: Agent, second: Agent, x0: Images, rho: float = 0.5) -> Iterator[Images]:
+    """The estimates, without end, of two agents of equal weight that take turns (Douglas–Rachford). From w = x₀, repeat
+
+        x = F₁(w),    z = F₂(2x − w),    w += 2ρ(z − x),
+
+    and yield z. The limit is that of `mace`. There each agent answers what the other said an iteration ago, and here
+    what it has just said, which takes about half the iterations.
+    """
+    w = x0
+    del x0
+    for iteration in itertools.count(1):
+        x = _apply(first, 0, w, iteration)
+        z = _apply(second, 1, 2 * x - w, iteration)
+        w = torch.add(w, z - x, alpha=2 * rho)
+        del x
+        yield z
 
 
 def _normalized_weights(agents: Sequence[Agent], weights: Sequence[float] | None) -> list[float]:

@@ -1,0 +1,42 @@
+"""The data agent of a reconstruction, and a check of how well it did."""
+
+import math
+
+import torch
+
+from ppm.batched import Images, residual_nrmse
+from ppm.pipeline.readings import Readings
+from ppm.prox import ProximalMap
+
+BATCH_VALUES = 2**20
+_REFERENCE_TOL, _REFERENCE_STEPS = 0.01, 60
+
+
+class DataAgent:
+    """F's agent. The channels of a large picture go one at a time, which takes a third of the memory."""
+
+    def __init__(self, F: ProximalMap, readings: Readings, steps: int | None, tol: float | None) -> None:
+        self._F, self._planes = F, readings.planes(F.operator)
+        self._count = max(1, BATCH_VALUES // math.prod(F.operator.input_shape))
+        parts = (self._planes[first : first + self._count] for first in range(0, len(self._planes), self._count))
+        self._agents = [F.agent(part.y, steps=steps, tol=tol, **_weights(part)) for part in parts]
+
+    def __call__(self, v: Images) -> Images:
+        parts = v.reshape(-1, *self._F.operator.input_shape).split(self._count)
+        answers = [agent(part) for agent, part in zip(self._agents, parts, strict=True)]
+        self._last_call = (parts[0][:1].clone(), answers[0][:1])
+        return torch.cat(answers).view(v.shape)
+
+    def accuracy(self) -> str:
+        """How far the last answer for the first image was from a certified one."""
+        (v, answer), first = self._last_call, self._planes[:1]
+        reference = self._F.solve(v, first.y, tol=_REFERENCE_TOL, max_iter=_REFERENCE_STEPS, **_weights(first))
+        error, bound = float(residual_nrmse(answer, reference.value, v)), float(reference.error_bound)
+        if not math.isfinite(error):
+            return "it had nothing left to correct"
+        certainty = f"certified to {100 * bound:.2g} %" if bound < 1 else "that could not be certified"
+        return f"the last was {100 * error:.2g} % (Res-NRMSE) from a solution {certainty}"
+
+
+def _weights(readings: Readings) -> dict:
+    return {} if readings.weights is None else {"weights": readings.weights}

@@ -1,0 +1,203 @@
+"""A whole reconstruction: choose the settings, find the map, run MACE in batches, and judge the fit."""
+
+import difflib
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ppm.batched import Images, PerImage
+from ppm.errors import InputError
+from ppm.operators import LinearOperator
+from ppm.pipeline.data_step import BATCH_VALUES, DataAgent
+from ppm.pipeline.maps import find_map
+from ppm.pipeline.misfit import MisfitWarning, complaint, measure_misfit
+from ppm.pipeline.options import Options
+from ppm.pipeline.priors import Prior, name_of, or_default, prior_agent
+from ppm.pipeline.progress import Report, reporting
+from ppm.pipeline.readings import Readings, checked_readings, shaped_like
+from ppm.pipeline.result import Result
+from ppm.pipeline.settings import Settings, choose_settings
+from ppm.pipeline.settling import settle
+from ppm.pipeline.survey import first_image
+from ppm.reconstruction.mace import mace_in_turn
+
+RHO = 0.8
+STEPS = 3
+# A given network may suit this operator badly, and a tolerance holds whatever the network.
+_TOL_OF_A_GIVEN_MAP = 0.05
+
+
+def reconstruct(
+    A: LinearOperator,
+    y: Any,
+    *,
+    sigma: float | None = None,
+    weights: Any = None,
+    prior: Prior | None = None,
+    strength: float = 1.0,
+    iterations: int | None = None,
+    progress: bool | Report = False,
+    **options: Any,
+) -> Result:
+    """The image x behind y = A x + noise, as the consensus of the data-fitting map and a prior.
+
+    It runs on the device of ``A``, prints nothing, and warns if the result does not explain the data.
+
+    Args:
+        A: Any operator. One with a single channel serves each channel of a colour picture.
+        y: A tensor or an array, with or without the batch axis.
+        sigma: The standard deviation of the noise in y. By default it is estimated.
+        weights: Inverse variances W of the shape of y, for the data term Σ W (y − A x)² / 2σ². Zero masks a reading.
+        prior: ``"learned"``, ``"bm3d"``, ``"tv"``, a prior itself, or your own ``denoiser(x, sigma)``.
+        strength: Above 1 is smoother, below 1 sharper and noisier.
+        iterations: Of MACE. By default each image stops when it has settled.
+        progress: Show a bar on standard error, or call this function with the share of the work that is done.
+        options: The rarer keywords of `Options`, and ``settings`` as for `Reconstructor`.
+    """
+    chosen = {"sigma": sigma, "prior": prior, "strength": strength, "iterations": iterations}
+    return Reconstructor(A, y, weights=weights, **chosen, **options)(y, weights=weights, progress=progress)
+
+
+class _Batch(NamedTuple):
+    value: Images
+    iterations: Tensor
+    settled: Tensor
+    misfit: PerImage
+    explained: Tensor
+
+
+class Reconstructor:
+    """``ppm.reconstruct`` with its choices and its map made once, for data that come in blocks.
+
+    Args:
+        sample: Measurements, with their ``weights``, from which to choose the settings.
+        settings: Those of an earlier reconstructor or result, instead of a sample.
+        options: The keywords of `Options`.
+    """
+
+    def __init__(
+        self,
+        A: LinearOperator,
+        sample: Any = None,
+        *,
+        weights: Any = None,
+        settings: Settings | None = None,
+        **options: Any,
+    ) -> None:
+        if not isinstance(A, LinearOperator):
+            raise InputError(f"{type(A).__name__} is no LinearOperator. Wrap it in FunctionOperator or MatrixOperator.")
+        self.operator, self.options = A, _checked_options(options)
+        self._prior = or_default(self.options.prior, A.input_shape)
+        source = "as before"
+        with torch.no_grad(), _memory_advice(A):
+            if settings is None:
+                settings, source = choose_settings(A, checked_readings(A, sample, weights), self._prior, self.options)
+            elif not isinstance(settings, Settings):
+                raise InputError("settings must be a ppm.pipeline.Settings. Make one from JSON by Settings(**values).")
+            ratio = settings.sigma / settings.gamma
+            F, origin = find_map(A, ratio / math.sqrt(settings.weight), self.options)
+        self.settings, self.map = settings, F.with_parameters(sigma=ratio, gamma=1.0)
+        self.assumed = {
+            "noise": f"sigma = {settings.sigma:.3g}, {source}; gamma = {settings.gamma:.3g}",
+            "prior": f"{name_of(self._prior)} at noise level {settings.prior_sigma:.3g}",
+            "map": origin,
+        }
+        steps, tol = self.options.steps, self.options.tol
+        self._tol = tol or (_TOL_OF_A_GIVEN_MAP if self.options.map is not None and steps is None else None)
+        self._steps = None if self._tol else steps or (1 if A.has_closed_form and weights is None else STEPS)
+
+    @torch.no_grad()
+    def __call__(self, y: Any, *, weights: Any = None, progress: bool | Report = False) -> Result:
+        """The result for y, which depends on nothing that came before."""
+        A = self.operator
+        readings = checked_readings(A, y, weights)
+        with reporting(progress) as report, _memory_advice(A):
+            batches, accuracy = self._in_batches(readings, report)
+        whole = _Batch(*(parts[0] if len(parts) == 1 else torch.cat(parts) for parts in zip(*batches, strict=True)))
+        if not whole.explained.all():
+            warnings.warn(complaint(whole.misfit, whole.explained), MisfitWarning, stacklevel=4)
+        per_image = {name: part if isinstance(y, Tensor) else part.numpy() for name, part in whole._asdict().items()}
+        return Result(
+            **per_image | {"value": shaped_like(y, A, whole.value)},
+            settings=self.settings,
+            assumed=self.assumed | self._account(whole, accuracy),
+        )
+
+    def _in_batches(self, readings: Readings, report: Report) -> tuple[list[_Batch], str]:
+        values = len(readings[:1].planes(self.operator)) * math.prod(self.operator.input_shape)
+        size, done, batches = max(1, BATCH_VALUES // values), 0, []
+        while done < len(readings):
+            part = readings[done : done + size]
+            try:
+                batch, accuracy = self._solve(
+                    part.to(self.operator.device),
+                    lambda share, done=done, part=part: report((done + share * len(part)) / len(readings)),  # type: ignore[misc]
+                    certify=self.options.certify and done + len(part) == len(readings),
+                )
+            except (RuntimeError, MemoryError) as error:
+                if len(part) == 1 or not _is_out_of_memory(error):
+                    raise
+                size = len(part) // 2
+                continue
+            batches.append(_Batch(*(field.to(readings.y.device) for field in batch)))
+            done += len(part)
+            report(done / len(readings))
+        return batches, accuracy
+
+    def _solve(self, readings: Readings, report: Report, certify: bool) -> tuple[_Batch, str]:
+        A, unit = self.operator, self.settings.contrast
+        # In units of the image's contrast, the result does not depend on the data's, and a denoiser is at home.
+        readings, level = readings.in_units_of(unit), self.settings.prior_sigma / unit
+        data = DataAgent(self.map, readings, self._steps, self._tol)
+        prior = prior_agent(self._prior, level, unit, self.options.nonnegative)
+        estimates = mace_in_turn(data, prior, first_image(A, readings), RHO)
+        x, iterations, settled = settle(estimates, level, self.options.iterations, report)
+        accuracy = f"; {data.accuracy()}" if certify else ""
+        del estimates, data
+        misfit, explained = measure_misfit(A, x, readings, self.settings.sigma / unit)
+        return _Batch(x * unit, iterations, settled, misfit, explained), accuracy
+
+    def _account(self, whole: _Batch, accuracy: str) -> dict[str, str]:
+        steps, tol = self._steps, self._tol
+        effort = f"solved to {100 * tol:g} %" if tol else f"{steps} refinement step{'s' * (steps != 1)}"
+        ending = "as given" if self.options.iterations else "until settled" if whole.settled.all() else "still changing"
+        return {
+            "MACE": f"{_span(whole.iterations, 'd')} iterations, {ending}",
+            "data step": f"{effort} in each iteration{accuracy}",
+            "fit": f"the residual is {_span(whole.misfit, '.2f')} times the noise",
+        }
+
+
+def _span(values: Tensor, style: str) -> str:
+    return " to ".join(dict.fromkeys(format(end.item(), style) for end in values.aminmax()))
+
+
+def _checked_options(options: dict[str, Any]) -> Options:
+    known = [field.name for field in fields(Options)]
+    if unknown := sorted(options.keys() - known):
+        guess = "".join(f" Did you mean {name!r}?" for name in difflib.get_close_matches(unknown[0], known, n=1))
+        raise InputError(f"There is no option {unknown[0]!r}.{guess} The options are {', '.join(known)}.")
+    return Options(**options)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    # On the CPU, torch raises a plain RuntimeError.
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate memory" in str(error)
+
+
+@contextmanager
+def _memory_advice(A: LinearOperator) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, MemoryError) as error:
+        if not _is_out_of_memory(error):
+            raise
+        way_out = "Crop it or scale it down" + ", or use device=cpu (A.cpu() in Python)" * (A.device.type != "cpu")
+        size = " × ".join(map(str, A.input_shape[1:] or A.input_shape))
+        raise InputError(f"There is not enough memory on {A.device} for one image of {size}. {way_out}.") from error

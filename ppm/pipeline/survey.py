@@ -1,0 +1,64 @@
+"""What the defaults depend on, found by applying the operator and never by asking what it is."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ppm.batched import Images
+from ppm.errors import InputError
+from ppm.operators import LinearOperator
+from ppm.operators.base import seeded_noise
+from ppm.pipeline.readings import Readings
+from ppm.preparation.levels import estimate_noise
+
+_MOST_ROUGHNESS = 0.01
+
+
+@dataclass(frozen=True)
+class Survey:
+    """An operator's response to white noise and to a smooth image.
+
+    Attributes:
+        power: (A ε)² for white ε. Its sum over the size of ε is about the mean eigenvalue of AᵀA.
+        smooth: Whether a smooth image gives a smooth measurement, as under a blur or a scan but not under a mask.
+    """
+
+    power: Tensor
+    smooth: bool
+
+    @classmethod
+    def of(cls, A: LinearOperator) -> Self:
+        power = A(seeded_noise(A.input_shape, 10, A.device)).square()
+        if not 0 < power.sum() < math.inf:
+            raise InputError("The operator returns NaN, infinity or only zeros for a random image. Check it.")
+        return cls(power, len(A.output_shape) > 2 and _keeps_smooth(A))
+
+
+def _keeps_smooth(A: LinearOperator) -> bool:
+    image = torch.ones(1, *A.input_shape, device=A.device)
+    for axis, side in enumerate(A.input_shape[1:], start=2):
+        image.movedim(axis, -1).add_(torch.linspace(0, 1, side, device=A.device))
+    response = A(image)
+    return estimate_noise(response) <= _MOST_ROUGHNESS * float(response.square().mean().sqrt())
+
+
+def first_image(A: LinearOperator, readings: Readings) -> Images:
+    """The operator's own initial guess, with each masked reading replaced by those around it."""
+    planes = readings.planes(A)
+    y = planes.y
+    if planes.weights is not None and y.ndim > 3 and not planes.weights.all():
+        known = (planes.weights > 0).to(y.dtype)
+        y = _filled(y.flatten(0, -3)[:, None], known.flatten(0, -3)[:, None]).view(y.shape)
+    return A.initial_guess(y).reshape(len(readings), -1, *A.input_shape[1:])
+
+
+def _filled(y: Tensor, known: Tensor) -> Tensor:
+    """Fill the gaps from a copy at half the size, whose own gaps are filled likewise."""
+    if known.all() or max(y.shape[-2:]) == 1:
+        return y
+    total, share = (torch.nn.functional.avg_pool2d(part, 2, ceil_mode=True) for part in (y * known, known))
+    coarse = _filled(total / share.clamp_min(0.25), (share > 0).to(y.dtype))
+    return y.where(known > 0, torch.nn.functional.interpolate(coarse, y.shape[-2:], mode="bilinear"))
