@@ -1,6 +1,7 @@
 """``ppm evaluate run=RUN``: the evaluation that ends a training run, on any test set."""
 
 import os
+import shutil
 from pathlib import Path
 
 import hydra
@@ -13,6 +14,9 @@ from ppm.evaluation import evaluate
 from ppm.reports import write_report
 from ppm.reports.terminal import announce, progress_bars
 from ppm.training.hardware import find_device
+
+# Not the folder of the evaluation that ends training, which may be waiting to go on.
+_UNFINISHED = ".evaluate"
 
 
 @hydra.main(config_path="pkg://ppm.conf", config_name="evaluate", version_base="1.3")
@@ -33,6 +37,9 @@ def main(cfg: DictConfig) -> None:
         raise InputError(f"{folder} cannot be written to. Choose another folder with output=.")
 
     with progress_bars() as progress:
-        findings = evaluate(F, protocol, name=str(run.config["name"]), progress=progress)
+        findings = evaluate(
+            F, protocol, name=str(run.config["name"]), progress=progress, unfinished=folder / _UNFINISHED
+        )
     write_report(findings, folder)
+    shutil.rmtree(folder / _UNFINISHED, ignore_errors=True)
     announce(findings.results(), folder)

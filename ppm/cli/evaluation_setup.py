@@ -10,11 +10,14 @@ from pytorch_lightning import Callback
 
 from ppm.checks import whole_number
 from ppm.cli.messages import unknown_key
+from ppm.cli.run_folder import RECORD
 from ppm.errors import InputError
 from ppm.evaluation import Protocol, load_images
+from ppm.evaluation.journal import UNFINISHED
 from ppm.operators import LinearOperator
 from ppm.reconstruction import build_prior
 from ppm.reports import callback
+from ppm.reports.terminal import progress_bars
 
 # BM3D's time goes with the number of values, so mace_images=auto takes as many images as hold this many.
 _AUTO_MACE_VALUES = 3 * 256 * 256
@@ -23,13 +26,18 @@ _SCHEDULE_KEYS = ("every_n_epochs", "mace_every_n_epochs")
 _KEYS = {"name", "root", "images", "bm3d_stride", *_SCHEDULE_KEYS, *_PROTOCOL_KEYS}
 
 
-def build_protocol(cfg: DictConfig, A: LinearOperator, *, gamma: float, seed: int) -> Protocol:
+def build_protocol(
+    cfg: DictConfig, A: LinearOperator, *, gamma: float, seed: int, cache: Path | None = None
+) -> Protocol:
     """Read the test images and check every setting, so that nothing is found wanting after training."""
     settings = _plain(cfg.eval)
     if unknown := sorted(settings.keys() - _KEYS):
         raise InputError(unknown_key(f"eval.{unknown[0]}", _KEYS))
     root = None if settings.get("root") is None else str(settings["root"])
-    images = load_images(settings["name"], A, root=root, count=settings.get("images"))
+    with progress_bars() as progress:
+        images = load_images(
+            settings["name"], A, root=root, count=settings.get("images"), progress=progress, cache=cache
+        )
 
     options = {key: settings[key] for key in _PROTOCOL_KEYS & settings.keys()}
     if options.get("mace_images") == "auto":
@@ -45,7 +53,9 @@ def evaluation_callbacks(cfg: DictConfig, A: LinearOperator, run_dir: Path) -> l
     standalone_period, mace_period = (
         None if cfg.eval.get(key) is None else whole_number(f"eval.{key}", cfg.eval[key]) for key in _SCHEDULE_KEYS
     )
-    protocol = build_protocol(cfg, A, gamma=cfg.gamma, seed=cfg.seed)
+    # A check of the config before the run has a folder must not make one.
+    cache = Path(run_dir) / UNFINISHED if (Path(run_dir) / RECORD).is_file() else None
+    protocol = build_protocol(cfg, A, gamma=cfg.gamma, seed=cfg.seed, cache=cache)
     return callback.evaluation_callbacks(
         protocol,
         folder=run_dir,

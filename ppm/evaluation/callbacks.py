@@ -17,8 +17,10 @@ from ppm.errors import InputError
 from ppm.evaluation.consensus import evaluate_mace
 from ppm.evaluation.findings import Findings
 from ppm.evaluation.image_sets import load_images
-from ppm.evaluation.protocol import Progress, Protocol, no_progress
+from ppm.evaluation.journal import UNFINISHED
+from ppm.evaluation.protocol import Protocol
 from ppm.evaluation.standalone import evaluate_standalone
+from ppm.evaluation.timing import Progress, no_progress
 from ppm.reconstruction import TotalVariation
 
 
@@ -38,6 +40,11 @@ class Evaluation:
     folder: Path | None = None
     progress: Callable[[], AbstractContextManager[Progress]] = lambda: nullcontext(no_progress)
     findings: Findings | None = None
+
+    @property
+    def unfinished(self) -> Path | None:
+        """Where the last evaluation keeps each finished image until its report is written."""
+        return self.folder and self.folder / UNFINISHED
 
     def prepare(self, trainer: Trainer, module: Any) -> None:
         """Settle the defaults before training, so that nothing is found wanting after it."""
@@ -70,27 +77,27 @@ class _Measurement(Callback, ABC):
         epochs = trainer.current_epoch + 1
         is_due = self.every_n_epochs and epochs % self.every_n_epochs == 0 and epochs != trainer.max_epochs
         if is_due and trainer.is_global_zero:
-            self._measure(self.evaluation.of(pl_module), no_progress)
+            self._measure(self.evaluation.of(pl_module), no_progress, None)
 
     # Unlike on_train_end, this is called even when no training step was left to take.
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
             with self.evaluation.progress() as progress:
-                self._measure(self.evaluation.of(pl_module), progress)
+                self._measure(self.evaluation.of(pl_module), progress, self.evaluation.unfinished)
 
     @abstractmethod
-    def _measure(self, findings: Findings, progress: Progress) -> None: ...
+    def _measure(self, findings: Findings, progress: Progress, unfinished: Path | None) -> None: ...
 
 
 class StandaloneEvaluation(_Measurement):
     """Measures each map's Res-NRMSE and time for one call."""
 
-    def _measure(self, findings: Findings, progress: Progress) -> None:
-        findings.standalone = evaluate_standalone(findings.F, findings.protocol, progress)
+    def _measure(self, findings: Findings, progress: Progress, unfinished: Path | None) -> None:
+        findings.standalone = evaluate_standalone(findings.F, findings.protocol, progress, unfinished)
 
 
 class MaceEvaluation(_Measurement):
     """Measures each map as MACE's data agent."""
 
-    def _measure(self, findings: Findings, progress: Progress) -> None:
-        findings.mace = evaluate_mace(findings.F, findings.protocol, progress)
+    def _measure(self, findings: Findings, progress: Progress, unfinished: Path | None) -> None:
+        findings.mace = evaluate_mace(findings.F, findings.protocol, progress, unfinished)

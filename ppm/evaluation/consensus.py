@@ -7,9 +7,10 @@ steps and an equal share of the prior's time.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -17,12 +18,13 @@ import torch
 
 from ppm.batched import Images, nrmse
 from ppm.errors import InputError
-from ppm.evaluation.methods import Method, build_methods
-from ppm.evaluation.metrics import NRMSE
-from ppm.evaluation.protocol import EXAMPLES, Example, Progress, Protocol, Trial, no_progress
-from ppm.evaluation.timing import timed
-from ppm.prox import ProximalMap
-from ppm.reconstruction import Agent, mace
+from ppm.evaluation.journal import Journal
+from ppm.evaluation.methods import Method, build_methods, out_of_memory
+from ppm.evaluation.metrics import psnr_and_ssim
+from ppm.evaluation.protocol import EXAMPLES, Example, Protocol, Trial
+from ppm.evaluation.timing import Progress, no_progress, timed
+from ppm.prox import DeepPPM
+from ppm.reconstruction import BM3D, Agent, mace
 from ppm.reconstruction.priors.bm3d import available_cores
 
 # A batch of this many values keeps MACE's copies of it near a gigabyte.
@@ -39,85 +41,102 @@ class Curve(NamedTuple):
 
 @dataclass(frozen=True)
 class MaceResult:
-    """Means over the images, by method. The reference has no distance from itself."""
+    """Means over the images, by method. The reference has no distance from itself.
+
+    ``psnr`` and ``ssim`` also hold the start's. The ``blank`` images are in no mean that is against the truth.
+    """
 
     nrmse_to_reference: dict[str, float]
     curves: dict[str, Curve]
+    psnr: dict[str, float]
+    ssim: dict[str, float]
     examples: list[Example]
+    blank: list[str]
+    hardware: list[str]
 
 
-@dataclass(frozen=True)
-class _Runs:
+@torch.no_grad()
+def evaluate_mace(
+    F: DeepPPM, protocol: Protocol, progress: Progress = no_progress, unfinished: Path | None = None
+) -> MaceResult:
+    """Each image's record is kept in the folder ``unfinished``, and taken from there if it still holds."""
+    if protocol.prior is None or protocol.mace_count == 0:
+        raise InputError("The MACE evaluation needs a prior and at least one image.")
+    try:
+        methods = build_methods(F, protocol.mace_methods, protocol)
+        responses = protocol.responses(F) | {"prior": _warm_up(F, methods, protocol.prior, protocol)}
+        journal = Journal(unfinished, "mace", F, protocol, responses)
+        _fill(journal, F, methods, protocol.prior, protocol, progress)
+    except torch.OutOfMemoryError as error:
+        raise out_of_memory(F) from error
+    return _means(journal, [method.name for method in methods], protocol.images.names)
+
+
+def _warm_up(F: DeepPPM, methods: Sequence[Method], prior: Agent, protocol: Protocol) -> Images:
+    """Call every agent once, and return what the prior makes of a noisy image."""
+    _, y, start = protocol.problem(F, 0)
+    for method in methods:
+        method.agent(y)(start)
+    noisy = start + F.gamma * protocol.noise(start.shape, 0, stream=1).to(start)
+    # BM3D takes seconds for a whole image, and a user's denoiser may take no other size.
+    return prior(noisy[..., :16, :16] if isinstance(prior, BM3D) else noisy)
+
+
+def _fill(
+    journal: Journal, F: DeepPPM, methods: Sequence[Method], prior: Agent, protocol: Protocol, progress: Progress
+) -> None:
+    count, iterations = protocol.mace_count, protocol.mace_iterations
+    missing = journal.missing(count)
+    # With as many images as cores, a batch divides evenly among the cores for any number of methods.
+    together = min(available_cores(), _MOST_VALUES // (len(methods) * protocol.images.images[0].numel()))
+    prior_batch = max(1, min(together, count)) * len(methods)
+
+    def show(images: int, iteration: int) -> None:
+        progress("MACE", len(journal.records) * iterations + images * iteration, count * iterations)
+
+    show(0, 0)
+    while batch := missing[: max(1, prior_batch // len(methods))]:
+        try:
+            trials = [protocol.problem(F, index) for index in batch]
+            runs = _run_together(
+                trials, methods, prior, prior_batch, protocol, F.operator.visible, partial(show, len(batch))
+            )
+            records = list(_records(F, methods, batch, trials, runs))
+        except torch.OutOfMemoryError:
+            if prior_batch == 1:
+                raise
+            prior_batch //= 2
+            continue
+        for index, record in zip(batch, records, strict=True):
+            journal.keep(index, record)
+        del missing[: len(batch)]
+
+
+class _Runs(NamedTuple):
     """MACE for some images and every method. The first two axes are (image, method), the last is the iteration."""
 
     estimates: torch.Tensor
-    errors: np.ndarray
+    nrmse: np.ndarray
     data_seconds: np.ndarray
     prior_seconds: np.ndarray
 
 
-@torch.no_grad()
-def evaluate_mace(F: ProximalMap, protocol: Protocol, progress: Progress = no_progress) -> MaceResult:
-    count = protocol.mace_count
-    if protocol.prior is None or count == 0:
-        raise InputError("The MACE evaluation needs a prior and at least one image.")
-    methods = build_methods(F, protocol.mace_methods, protocol)
-    names = [method.name for method in methods]
-    _warm_up(methods, protocol.prior, protocol.problem(F, 0))
-
-    # With as many images as cores, a batch divides evenly among the cores for any number of methods.
-    together = max(1, min(available_cores(), _MOST_VALUES // (len(methods) * protocol.images.images[0].numel())))
-    batches = [range(first, min(first + together, count)) for first in range(0, count, together)]
-    done = itertools.count()
-
-    def advance() -> None:
-        progress("MACE", next(done), len(batches) * protocol.mace_iterations)
-
-    advance()
-    distances = {name: NRMSE(sync_on_compute=False) for name in names[1:]}
-    records, examples = [], []
-    for batch in batches:
-        problems = [protocol.problem(F, index) for index in batch]
-        runs = _run_together(problems, methods, protocol.prior, protocol, F.operator.visible, advance)
-        records.append((runs.errors, runs.data_seconds, runs.prior_seconds))
-        for k, name in enumerate(names[1:], start=1):
-            distances[name].update(runs.estimates[:, k], runs.estimates[:, 0])
-        for index, problem, x in zip(batch, problems, runs.estimates, strict=True):
-            if index < EXAMPLES:
-                examples.append(Example.of(protocol.images.names[index], *problem, x[:1], x[None, names.index("ppm")]))
-
-    errors, data_seconds, prior_seconds = (np.concatenate(part) for part in zip(*records, strict=True))
-    # The error relative to an all-black truth is undefined, so such an image is left out of that mean.
-    errors = np.ma.masked_invalid(errors).mean(0).filled(np.nan)
-    data, prior = data_seconds.mean(0).cumsum(-1), prior_seconds.mean(0).cumsum(-1)
-    return MaceResult(
-        {name: float(distance.compute()) for name, distance in distances.items()},
-        {name: Curve(errors[k], data[k] + prior[k], data[k]) for k, name in enumerate(names)},
-        examples,
-    )
-
-
-def _warm_up(methods: Sequence[Method], prior: Agent, problem: Trial) -> None:
-    for method in methods:
-        method.agent(problem.y)(problem.start)
-    prior(problem.start if not problem.start.is_cpu else problem.start[..., :16, :16])
-
-
 def _run_together(
-    problems: Sequence[Trial],
+    trials: Sequence[Trial],
     methods: Sequence[Method],
     prior: Agent,
+    prior_batch: int,
     protocol: Protocol,
     visible: Callable[[Images], Images],
-    after_iteration: Callable[[], None],
+    after_iteration: Callable[[int], None],
 ) -> _Runs:
-    pairs = list(itertools.product(problems, methods))
-    start = torch.cat([problem.start for problem, _ in pairs])
-    truth = visible(torch.cat([problem.truth for problem, _ in pairs]))
+    pairs = list(itertools.product(trials, methods))
+    start = torch.cat([trial.start for trial, _ in pairs])
+    truth = visible(torch.cat([trial.truth for trial, _ in pairs]))
     device = start.device
 
     # Iteration 0 is the start, and its time is whatever an agent does once for y.
-    agents, set_up = zip(*(timed(partial(method.agent, problem.y), device) for problem, method in pairs), strict=True)
+    agents, set_up = zip(*(timed(partial(method.agent, trial.y), device) for trial, method in pairs), strict=True)
     data_seconds, prior_seconds = [set_up], [[0.0] * len(pairs)]
     errors = [nrmse(visible(start), truth).tolist()]
 
@@ -127,18 +146,56 @@ def _run_together(
         return torch.cat(X)
 
     def shared_prior(W: Images) -> Images:
-        X, seconds = timed(partial(prior, W), device)
+        X, seconds = timed(lambda: [prior(part) for part in W.split(prior_batch)], device)
         prior_seconds.append([seconds / len(W)] * len(W))
-        return X
+        return torch.cat(X)
 
     def record(iteration: int, x: Images) -> None:
         errors.append(nrmse(visible(x), truth).tolist())
-        after_iteration()
+        after_iteration(iteration)
 
     weights = [protocol.mace_data_weight, 1 - protocol.mace_data_weight]
     x = mace([data_agents, shared_prior], start, protocol.mace_iterations, weights, protocol.mace_rho, record)
-    grid = (len(problems), len(methods))
+    grid = (len(trials), len(methods))
     return _Runs(
         x.unflatten(0, grid),
         *(np.array(by_iteration).T.reshape(*grid, -1) for by_iteration in (errors, data_seconds, prior_seconds)),
+    )
+
+
+def _records(
+    F: DeepPPM, methods: Sequence[Method], indices: Sequence[int], trials: Sequence[Trial], runs: _Runs
+) -> Iterator[dict[str, np.ndarray]]:
+    A, learned = F.operator, [method.name for method in methods].index("ppm")
+    for k, (index, trial, x) in enumerate(zip(indices, trials, runs.estimates, strict=True)):
+        truth = A.visible(trial.truth)[0]
+        distances = nrmse(x, x[:1].expand_as(x)).tolist()
+        record = {name: getattr(runs, name)[k] for name in _Runs._fields[1:]} | {
+            "to_reference": np.array(distances),
+            "quality": np.array([psnr_and_ssim(image, truth) for image in A.visible(torch.cat([x, trial.start]))]),
+            "blank": np.array(not truth.any()),
+        }
+        yield record | (
+            Example.arrays(A, trial, x[:1], x[None, learned], distances[learned]) if index < EXAMPLES else {}
+        )
+
+
+def _means(journal: Journal, methods: Sequence[str], images: Sequence[str]) -> MaceResult:
+    blank = journal.stacked("blank")
+
+    def against_the_truth(name: str) -> np.ndarray:
+        """An error relative to an all-black truth is undefined."""
+        values = journal.stacked(name)
+        return np.full(values.shape[1:], np.nan) if blank.all() else values[~blank].mean(0)
+
+    errors, (psnr, ssim) = against_the_truth("nrmse"), against_the_truth("quality").T.tolist()
+    data, prior = (journal.stacked(name).mean(0).cumsum(-1) for name in ("data_seconds", "prior_seconds"))
+    return MaceResult(
+        dict(zip(methods[1:], journal.stacked("to_reference").mean(0)[1:].tolist(), strict=True)),
+        {name: Curve(errors[k], data[k] + prior[k], data[k]) for k, name in enumerate(methods)},
+        dict(zip([*methods, "start"], psnr, strict=True)),
+        dict(zip([*methods, "start"], ssim, strict=True)),
+        [Example.of(images[k], journal.records[k].values) for k in range(min(EXAMPLES, len(blank)))],
+        [images[k] for k in np.flatnonzero(blank)],
+        journal.hardware(),
     )

@@ -1,16 +1,17 @@
 """Both evaluations of one map, and the rows that they make."""
 
+import os
 from dataclasses import dataclass
-
-import torch
+from pathlib import Path
 
 from ppm.evaluation.consensus import MaceResult, evaluate_mace
+from ppm.evaluation.image_sets import listed
 from ppm.evaluation.methods import reference_name
-from ppm.evaluation.protocol import METHODS, Progress, Protocol, no_progress
+from ppm.evaluation.protocol import METHODS, Protocol
 from ppm.evaluation.results import Results, Row, measured
 from ppm.evaluation.standalone import StandaloneResult, evaluate_standalone
+from ppm.evaluation.timing import Progress, no_progress
 from ppm.prox import DeepPPM
-from ppm.reconstruction.priors.bm3d import available_cores
 
 _SETTINGS = ("seed", "mace_iterations", "mace_rho", "mace_data_weight", "rtol", "max_iter", "refine_tol", "warm_steps")
 
@@ -27,9 +28,9 @@ class Findings:
 
     def results(self) -> Results:
         present = {*(self.standalone.seconds if self.standalone else ()), *(self.mace.curves if self.mace else ())}
-        prior = self.protocol.prior
+        hardware = [name for part in (self.standalone, self.mace) if part for name in part.hardware]
         return Results(
-            rows=[self._row(method) for method in METHODS if method in present],
+            rows=[self._row(method) for method in METHODS if method in present] + self._start(),
             operator=self.operator,
             sigma=self.F.sigma,
             gamma=self.F.gamma,
@@ -38,10 +39,24 @@ class Findings:
             test_set=self.protocol.images.label,
             images=self.protocol.images.names,
             mace_images=self.protocol.mace_count if self.mace else 0,
-            prior=getattr(prior, "__name__", repr(prior)) if self.mace else None,
-            hardware=_hardware(self.F.operator.device),
+            prior=self.protocol.prior_name if self.mace else None,
+            hardware=", then ".join(dict.fromkeys(hardware)),
             settings={key: getattr(self.protocol, key) for key in _SETTINGS},
+            notes=self._notes(),
         )
+
+    def _notes(self) -> list[str]:
+        notes = [*self.protocol.images.notes, self.protocol.images.flat_note()]
+        if self.mace and self.mace.blank:
+            notes.append(f"Blank, and so left out of the errors against the truth: {listed(self.mace.blank)}.")
+        return [note for note in notes if note]
+
+    def _start(self) -> list[Row]:
+        if self.mace is None:
+            return []
+        error = measured(self.mace.curves["ppm"].nrmse[0])
+        psnr, ssim = measured(self.mace.psnr["start"]), measured(self.mace.ssim["start"])
+        return [Row(self.operator, "start", mace_nrmse_gt=error, mace_psnr=psnr, mace_ssim=ssim)]
 
     def _row(self, method: str) -> Row:
         values = {}
@@ -53,18 +68,27 @@ class Findings:
             values["mace_nrmse_gt"] = measured(curve.nrmse[-1])
             values["mace_s"] = measured(curve.seconds[-1])
             values["mace_data_ms"] = measured(curve.data_seconds[-1], 1000)
+            values["mace_psnr"] = measured(self.mace.psnr[method])
+            values["mace_ssim"] = measured(self.mace.ssim[method])
         return Row(self.operator, method, **values)
 
 
-def evaluate(F: DeepPPM, protocol: Protocol, *, name: str | None = None, progress: Progress = no_progress) -> Findings:
-    """Run the stand-alone evaluation and, if the protocol has a prior, the MACE evaluation."""
+def evaluate(
+    F: DeepPPM,
+    protocol: Protocol,
+    *,
+    name: str | None = None,
+    progress: Progress = no_progress,
+    unfinished: str | os.PathLike[str] | None = None,
+) -> Findings:
+    """Run the stand-alone evaluation and, if the protocol has a prior, the MACE evaluation.
+
+    Given a folder as ``unfinished``, it keeps each finished image there, and a later call with the same map and
+    settings measures only the others.
+    """
+    folder = None if unfinished is None else Path(unfinished)
     findings = Findings(F, protocol, name or type(F.operator).__name__)
-    findings.standalone = evaluate_standalone(F, protocol, progress)
+    findings.standalone = evaluate_standalone(F, protocol, progress, folder)
     if protocol.mace_count:
-        findings.mace = evaluate_mace(F, protocol, progress)
+        findings.mace = evaluate_mace(F, protocol, progress, folder)
     return findings
-
-
-def _hardware(device: torch.device) -> str:
-    cores = f"{available_cores()} CPU core{'s' * (available_cores() > 1)}"
-    return f"{torch.cuda.get_device_name(device)} and {cores}" if device.type == "cuda" else cores

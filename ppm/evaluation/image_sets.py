@@ -1,16 +1,18 @@
 """Test sets: the images of a source, chosen and fitted to an operator."""
 
 import os
-from dataclasses import dataclass
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
 from torch import Tensor
 
 from ppm.checks import whole_number
 from ppm.errors import InputError
-from ppm.evaluation import sources
+from ppm.evaluation import downloads, sources
 from ppm.evaluation.preprocessing import fit_to_shape
+from ppm.evaluation.timing import Progress, no_progress
 from ppm.operators import LinearOperator
 
 SOURCES = ("samples", "div2k", "lodopab", "folder")
@@ -18,18 +20,40 @@ SOURCES = ("samples", "div2k", "lodopab", "folder")
 
 @dataclass(frozen=True)
 class ImageSet:
-    """Named images of one operator's input shape, and a ``label`` that says what they are."""
+    """Named images of one operator's input shape. ``label`` says what they are, and ``notes`` what is odd in them."""
 
     label: str
     names: list[str]
     images: list[Tensor]
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if not len(self.names) == len(self.images) > 0:
+            raise InputError(f"A test set needs images and a name for each, but has {len(self)} and {len(self.names)}.")
+        if note := self.flat_note():
+            warnings.warn(note, stacklevel=3)
 
     def __len__(self) -> int:
         return len(self.images)
 
+    def flat_note(self) -> str | None:
+        """Names the images with nothing in them, which flatter or spoil a mean."""
+        flat = [name for name, image in zip(self.names, self.images, strict=True) if _is_flat(image)]
+        return f"Blank or constant, and still in the test set: {listed(flat)}." if flat else None
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
 
 def load_images(
-    source: str, A: LinearOperator, *, root: str | os.PathLike[str] | None = None, count: int | None = None
+    source: str,
+    A: LinearOperator,
+    *,
+    root: str | os.PathLike[str] | None = None,
+    count: int | None = None,
+    progress: Progress = no_progress,
+    cache: Path | None = None,
 ) -> ImageSet:
     """Read test images for ``A``. Only the chosen ones are read, and all of them now, so that a bad one shows at once.
 
@@ -39,6 +63,8 @@ def load_images(
         A: The operator whose input shape the images get.
         root: Where the files are.
         count: The most images to take: evenly spaced through LoDoPaB, and otherwise the first.
+        progress: Told how far the reading of LoDoPaB has come.
+        cache: A folder that keeps the slices chosen from LoDoPaB's zip, so that it is not inflated again.
     """
     count = None if count is None else whole_number("eval.images", count)
     folder = None if root is None or root == "" else Path(root).expanduser()
@@ -49,9 +75,11 @@ def load_images(
         entries = sources.sample_entries(images_ct)
         label = "CT slices from pydicom" if images_ct else "pictures from scikit-image"
     elif source == "div2k":
-        label, entries = "DIV2K validation crops", sources.div2k_entries(folder)
+        label, entries = "DIV2K validation crops", downloads.div2k_entries(folder)
     elif source == "lodopab":
-        label, entries = "LoDoPaB test slices", _evenly_spaced(sources.lodopab_entries(folder), count)
+        slices, notes = downloads.lodopab_slices(folder, count, progress, cache)
+        images = [fit_to_shape(image, A.input_shape, whole=True) for image in slices.values()]
+        return ImageSet("LoDoPaB test slices", list(slices), images, notes)
     elif source == "folder":
         if folder is None:
             raise InputError("eval=folder needs a folder of pictures or DICOM slices. Set eval.root to it.")
@@ -66,10 +94,10 @@ def load_images(
     return ImageSet(label, [entry.name for entry in entries], images)
 
 
-def _evenly_spaced(entries: list[sources.Entry], count: int | None) -> list[sources.Entry]:
-    if count is None or count >= len(entries):
-        return entries
-    return [entries[round(position)] for position in np.linspace(0, len(entries) - 1, count)]
+def _is_flat(image: Tensor) -> bool:
+    channels = image.reshape(len(image), -1)
+    # Scaling a constant picture leaves rounding error in it.
+    return bool((channels.amax(1) - channels.amin(1)).max() <= 1e-5 * channels.abs().max())
 
 
 def _folder_label(folder: Path, entries: list[sources.Entry]) -> str:

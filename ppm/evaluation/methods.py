@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ppm.batched import Images, Measurements
+from ppm.errors import InputError
 from ppm.evaluation.protocol import Protocol
 from ppm.operators import LinearOperator
 from ppm.prox import ConjugateGradient, GradientDescent, ProximalMap, reference_map
@@ -42,6 +43,13 @@ def build_methods(F: ProximalMap, names: Collection[str], protocol: Protocol) ->
     reference = Method(reference_name(A), exact.agent if A.has_closed_form else partial(_to_its_limit, exact))
     wanted = {*names, "ppm"} - {reference.name}
     return [reference, *(Method(name, agent) for name, agent in agents.items() if name in wanted)]
+
+
+def out_of_memory(F: ProximalMap) -> InputError:
+    return InputError(
+        f"The evaluation ran out of memory on {F.operator.device}, even with one image at a time. Free that device, or "
+        "evaluate on the CPU: `ppm evaluate run=RUN accelerator=cpu`, or F.to('cpu') in Python."
+    )
 
 
 def _to_its_limit(baseline: ProximalMap, y: Measurements) -> Agent:

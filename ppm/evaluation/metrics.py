@@ -1,14 +1,19 @@
-"""The two error measures as torchmetrics metrics.
+"""The two error measures as torchmetrics metrics, and PSNR and SSIM.
 
-Both average a ratio taken per image. torchmetrics' own NRMSE pools all images and normalises differently.
+All average a figure taken per image. torchmetrics' own NRMSE pools all images and normalises differently.
 """
+
+import math
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
+from torchmetrics.functional.image import peak_signal_noise_ratio, structural_similarity_index_measure
 
 from ppm.batched import Images, PerImage, nrmse, residual_nrmse
 from ppm.errors import InputError
+
+_SSIM_WINDOW = 11
 
 
 class _MeanOverImages(Metric):
@@ -47,6 +52,23 @@ class ResidualNRMSE(_MeanOverImages):
     def update(self, estimate: Images, reference: Images, v: Images) -> None:
         _require_one_shape(estimate, reference, v)
         self._add(residual_nrmse(estimate, reference, v))
+
+
+def psnr_and_ssim(estimate: Tensor, truth: Tensor) -> tuple[float, float]:
+    """Of one image, with a peak of 1 unless the truth reaches beyond [0, 1].
+
+    SSIM is the mean over channels and slices, and NaN for an image smaller than its window.
+    """
+    estimate, truth = estimate.cpu().float(), truth.cpu().float()
+    peak = max(1.0, float(truth.max())) - min(0.0, float(truth.min()))
+    psnr = float(peak_signal_noise_ratio(estimate, truth, data_range=peak))
+    if truth.ndim < 3 or min(truth.shape[-2:]) < _SSIM_WINDOW:
+        return psnr, math.nan
+    estimate, truth = (x.reshape(1, -1, *x.shape[-2:]) for x in (estimate, truth))
+    _, local = structural_similarity_index_measure(estimate, truth, data_range=peak, return_full_image=True)
+    # As Wang et al. (2004) and scikit-image do, count only the windows that lie within the image.
+    rim = _SSIM_WINDOW // 2
+    return psnr, float(local[..., rim:-rim, rim:-rim].mean())
 
 
 def _require_one_shape(*batches: Images) -> None:

@@ -1,28 +1,24 @@
 """What an evaluation measures, and the seeded measurements that every method sees."""
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from ppm.batched import Images, Measurements
+from ppm.batched import Images, Measurements, nrmse
 from ppm.checks import positive_number, whole_number
 from ppm.errors import InputError
 from ppm.evaluation.image_sets import ImageSet
+from ppm.operators import LinearOperator
 from ppm.prox import ProximalMap
 from ppm.reconstruction import Agent
 
 METHODS = ("analytic", "cg", "gd", "ppm", "ppm_refined", "ppm_warm", "cg_warm")
 # This many images are kept for the figures.
 EXAMPLES = 3
-# Called with what is under way, how many parts of it are done, and how many there are.
-Progress = Callable[[str, int, int], None]
-
-
-def no_progress(task: str, done: int, total: int) -> None:
-    """Report nothing."""
 
 
 class Trial(NamedTuple):
@@ -34,7 +30,11 @@ class Trial(NamedTuple):
 
 
 class Example(NamedTuple):
-    """One test image, and what the reference map and the learned map made of it."""
+    """One test image, and what the reference map and the learned map made of it.
+
+    ``errors`` has the NRMSE against the truth of ``start``, ``reference`` and ``learned``, and as ``gap`` the learned
+    map's error against the reference.
+    """
 
     name: str
     truth: np.ndarray
@@ -42,10 +42,24 @@ class Example(NamedTuple):
     start: np.ndarray
     reference: np.ndarray
     learned: np.ndarray
+    errors: dict[str, float]
+
+    @staticmethod
+    def arrays(
+        A: LinearOperator, trial: Trial, reference: Images, learned: Images, gap: float
+    ) -> dict[str, np.ndarray]:
+        """What `of` needs, in a form that can be stored."""
+        images = {**trial._asdict(), "reference": reference, "learned": learned}
+        errors = [float(nrmse(A.visible(images[key]), A.visible(trial.truth))) for key in Example._fields[3:6]]
+        return {key: batch[0].cpu().numpy().copy() for key, batch in images.items()} | {
+            "errors": np.array([*errors, gap])
+        }
 
     @classmethod
-    def of(cls, name: str, *batches_of_one: torch.Tensor) -> "Example":
-        return cls(name, *(batch[0].cpu().numpy().copy() for batch in batches_of_one))
+    def of(cls, name: str, arrays: Mapping[str, np.ndarray]) -> "Example":
+        errors = dict(zip([*cls._fields[3:6], "gap"], arrays["errors"].tolist(), strict=True))
+        truth, y, start, reference, learned = (arrays[key] for key in cls._fields[1:6])
+        return cls(name, truth, y, start, reference, learned, errors)
 
 
 @dataclass(frozen=True)
@@ -83,6 +97,8 @@ class Protocol:
     warm_steps: int = 1
 
     def __post_init__(self) -> None:
+        if not isinstance(self.images, ImageSet):
+            raise InputError(f"images must be an ImageSet, as load_images gives, not {type(self.images).__name__}.")
         for key in ("methods", "mace_methods"):
             names = getattr(self, key)
             if not isinstance(names, list | tuple) or not all(name in METHODS for name in names):
@@ -100,12 +116,27 @@ class Protocol:
     def mace_count(self) -> int:
         return 0 if self.prior is None else len(self.images.images[: self.mace_images])
 
+    @property
+    def prior_name(self) -> str | None:
+        """The prior in one line, which is the same in every process."""
+        if self.prior is None:
+            return None
+        text = getattr(self.prior, "__name__", repr(self.prior))
+        return type(self.prior).__name__ if re.search(r"\n| at 0x", text) else text
+
     def problem(self, F: ProximalMap, index: int) -> Trial:
         """Measure one image."""
         A = F.operator
         truth = self.images.images[index][None].to(A.device)
         y = A(truth) + F.sigma * self.noise((1, *A.output_shape), index).to(truth)
         return Trial(truth, y, A.initial_guess(y))
+
+    def responses(self, F: ProximalMap) -> dict[str, torch.Tensor]:
+        """What the operator makes of noise, by which a later evaluation knows it again."""
+        A = F.operator
+        x = self.noise((1, *A.input_shape), 0, stream=2).to(A.device)
+        y = A(x)
+        return {"forward": y, "start": A.initial_guess(y), "visible": A.visible(x)}
 
     def noise(self, shape: Sequence[int], index: int, stream: int = 0) -> torch.Tensor:
         """Standard normal noise for one image, which depends neither on the device nor on other draws."""

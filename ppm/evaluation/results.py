@@ -14,7 +14,9 @@ from typing import Any
 from ppm.atomic import write_text
 from ppm.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Version 1 took LoDoPaB's padding for slices, and any evenly spaced choice ended on this one.
+_PADDING = "ground_truth_test_027.hdf5[127]"
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
@@ -22,7 +24,8 @@ _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 class Row:
     """One method's figures, each a mean over the images. Errors are fractions; None was not measured.
 
-    ``mace_s`` is a whole MACE run on one image, and ``mace_data_ms`` the part of it spent in the data agent.
+    ``mace_s`` is a whole MACE run on one image, and ``mace_data_ms`` the part of it spent in the data agent. The
+    method ``start`` is the image that MACE starts from.
     """
 
     operator: str
@@ -33,11 +36,16 @@ class Row:
     mace_nrmse_gt: float | None = None
     mace_s: float | None = None
     mace_data_ms: float | None = None
+    mace_psnr: float | None = None
+    mace_ssim: float | None = None
 
 
 @dataclass(frozen=True)
 class Results:
-    """The rows, and what they were measured on. ``settings`` holds the protocol's other numbers."""
+    """The rows, and what they were measured on.
+
+    ``settings`` holds the protocol's other numbers, and ``notes`` what a reader must know of the test set.
+    """
 
     rows: list[Row]
     operator: str
@@ -51,6 +59,7 @@ class Results:
     prior: str | None
     hardware: str
     settings: dict[str, float]
+    notes: list[str] = dataclasses.field(default_factory=list)
 
     def row(self, method: str) -> Row | None:
         return next((row for row in self.rows if row.method == method), None)
@@ -66,6 +75,8 @@ class Results:
             stored = json.loads(path.read_text(encoding="utf-8-sig"))
             if stored["format_version"] <= FORMAT_VERSION:
                 rows = [Row(**_fields(Row, row)) for row in stored["rows"]]
+                if stored["format_version"] == 1 and _PADDING in stored["images"]:
+                    stored["notes"] = [f"These means include {_PADDING}, which is blank padding. Evaluate again."]
                 return cls(**_fields(cls, stored | {"rows": rows}))
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(

@@ -1,18 +1,19 @@
 """The stand-alone evaluation: each map's error and time for one call, at the operator's first guess."""
 
-from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from statistics import fmean
+from pathlib import Path
 
+import numpy as np
 import torch
 
-from ppm.batched import norm
-from ppm.evaluation.methods import build_methods
-from ppm.evaluation.metrics import ResidualNRMSE
-from ppm.evaluation.protocol import EXAMPLES, Example, Progress, Protocol, no_progress
-from ppm.evaluation.timing import timed_repeatedly
-from ppm.prox import ProximalMap, reference_map
+from ppm.batched import norm, residual_nrmse
+from ppm.evaluation.journal import Journal
+from ppm.evaluation.methods import Method, build_methods, out_of_memory
+from ppm.evaluation.protocol import EXAMPLES, Example, Protocol
+from ppm.evaluation.timing import Progress, no_progress, timed_repeatedly
+from ppm.prox import DeepPPM, reference_map
 
 _NEGLIGIBLE_STEP = 1e-4
 
@@ -24,36 +25,53 @@ class StandaloneResult:
     res_nrmse: dict[str, float]
     seconds: dict[str, float]
     examples: list[Example]
+    hardware: list[str]
 
 
 @torch.no_grad()
-def evaluate_standalone(F: ProximalMap, protocol: Protocol, progress: Progress = no_progress) -> StandaloneResult:
-    reference, *others = build_methods(F, protocol.methods, protocol)
-    exact_map = reference_map(F.operator, sigma=F.sigma, gamma=F.gamma)
-    errors = {method.name: ResidualNRMSE(sync_on_compute=False) for method in others}
-    seconds = defaultdict(list)
-    examples = []
-    for index, name in enumerate(protocol.images.names):
-        progress("Proximal maps", index, len(protocol.images))
-        truth, y, v = protocol.problem(F, index)
-        exact = exact_map(v.double(), y.double())
-        if norm(exact - v) <= _NEGLIGIBLE_STEP * norm(v):
-            # The first guess already fits y, as in inpainting, which would make Res-NRMSE 0 / 0.
-            v = v + F.gamma * protocol.noise(v.shape, index, stream=1).to(v)
-            exact = exact_map(v.double(), y.double())
-        values = {}
-        for method in (reference, *others):
-            if index == 0:
-                method.prox(v, y)  # The first call plans FFTs and fills caches.
-            values[method.name], median = timed_repeatedly(partial(method.prox, v, y), v.device)
-            seconds[method.name].append(median)
-        for method in others:
-            errors[method.name].update(values[method.name].double(), exact, v.double())
-        if index < EXAMPLES:
-            examples.append(Example.of(name, truth, y, v, exact, values["ppm"]))
-    progress("Proximal maps", len(protocol.images), len(protocol.images))
+def evaluate_standalone(
+    F: DeepPPM, protocol: Protocol, progress: Progress = no_progress, unfinished: Path | None = None
+) -> StandaloneResult:
+    """Each image's record is kept in the folder ``unfinished``, and taken from there if it still holds."""
+    count = len(protocol.images)
+    try:
+        methods = build_methods(F, protocol.methods, protocol)
+        journal = Journal(unfinished, "standalone", F, protocol, protocol.responses(F))
+        for turn, index in enumerate(journal.missing(count)):
+            progress("Proximal maps", len(journal.records), count)
+            journal.keep(index, _measure(F, methods, protocol, index, warm_up=turn == 0))
+    except torch.OutOfMemoryError as error:
+        raise out_of_memory(F) from error
+    progress("Proximal maps", count, count)
+
+    names = [method.name for method in methods]
     return StandaloneResult(
-        {name: float(error.compute()) for name, error in errors.items()},
-        {name: fmean(times) for name, times in seconds.items()},
-        examples,
+        dict(zip(names[1:], journal.stacked("res_nrmse").mean(0).tolist(), strict=True)),
+        dict(zip(names, journal.stacked("seconds").mean(0).tolist(), strict=True)),
+        [Example.of(name, journal.records[k].values) for k, name in enumerate(protocol.images.names[:EXAMPLES])],
+        journal.hardware(),
     )
+
+
+def _measure(
+    F: DeepPPM, methods: Sequence[Method], protocol: Protocol, index: int, warm_up: bool
+) -> dict[str, np.ndarray]:
+    exact_map = reference_map(F.operator, sigma=F.sigma, gamma=F.gamma)
+    trial = protocol.problem(F, index)
+    _, y, v = trial
+    exact = exact_map(v.double(), y.double())
+    if norm(exact - v) <= _NEGLIGIBLE_STEP * norm(v):
+        # The first guess already fits y, as in inpainting, which would make Res-NRMSE 0 / 0.
+        v = v + F.gamma * protocol.noise(v.shape, index, stream=1).to(v)
+        exact = exact_map(v.double(), y.double())
+
+    values, seconds = {}, {}
+    for method in methods:
+        if warm_up:
+            method.prox(v, y)  # The first call plans FFTs and fills caches.
+        values[method.name], seconds[method.name] = timed_repeatedly(partial(method.prox, v, y), v.device)
+    errors = {name: float(residual_nrmse(x.double(), exact, v.double())) for name, x in values.items()}
+    record = {"res_nrmse": np.array([*errors.values()][1:]), "seconds": np.array([*seconds.values()])}
+    if index < EXAMPLES:
+        record |= Example.arrays(F.operator, trial._replace(start=v), exact, values["ppm"], errors["ppm"])
+    return record

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import shutil
 import warnings
 from pathlib import Path
 
@@ -64,6 +65,8 @@ class EvaluationReport(Callback):
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._publish(trainer, ".", self.show)
+        if trainer.is_global_zero and self.evaluation.unfinished:
+            shutil.rmtree(self.evaluation.unfinished, ignore_errors=True)
 
     def _publish(self, trainer: Trainer, subfolder: str, show: bool) -> None:
         findings, self.evaluation.findings = self.evaluation.findings, None

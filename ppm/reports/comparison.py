@@ -100,13 +100,13 @@ def _overview(series: Mapping[str, list[Job]], best: set[str]) -> Table:
         evaluated = [(job, job.results, row) for job in members if job.results and (row := job.results.row("ppm"))]
         for k, (job, results, row) in enumerate(evaluated):
             cells = [job.name + " ★" * (job.name in best), job.operator, f"{results.sigma:g}", f"{results.gamma:g}"]
-            lines.append(Line([*cells, *numbers(row)[:5]], job.name in best, k == 0))
+            lines.append(Line([*cells, *numbers(row)[:-1]], job.name in best, k == 0))
         if evaluated:
             notes[conditions(evaluated[0][1], with_prior=False)].append(title)
     legend = "★ The best of its series: MACE nearest the truth or, without MACE, the lowest Res-NRMSE."
     return Table(
         "The deep PPM in each run",
-        ["run", "operator", "σ", "γ", *(column.title for column in COLUMNS[:5])],
+        ["run", "operator", "σ", "γ", *(column.title for column in COLUMNS[:-1])],
         2,
         lines,
         [legend] * bool(best)
@@ -127,7 +127,12 @@ def _records(job: Job, is_best: bool) -> list[dict[str, Any]]:
     run = {"run": job.name, "state": job.state, "best": is_best, "sigma": job.sigma, "gamma": job.gamma}
     if job.results is None:
         return [run | {"operator": job.operator, "method": None} | dict.fromkeys(column.key for column in COLUMNS)]
-    about = {"network": job.results.network, "test_set": job.results.test_set, "prior": job.results.prior}
+    about = {
+        "network": job.results.network,
+        "test_set": job.results.test_set,
+        "prior": job.results.prior,
+        "notes": " ".join(map(str, job.results.notes)),
+    }
     return [run | dataclasses.asdict(row) | about for row in job.results.rows]
 
 

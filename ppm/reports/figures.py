@@ -11,14 +11,17 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 
 from ppm.atomic import atomic_path
 from ppm.evaluation.consensus import Curve
 from ppm.evaluation.protocol import Example
 from ppm.evaluation.results import printable
-from ppm.reports.tables import LABELS
+from ppm.reports.tables import LABELS, Column, number
 
 _PANEL_INCHES = 2.1
+# The error scale reaches at least this part of the images' range, so that rounding error stays dark.
+_LEAST_ERROR_RANGE = 1e-3
 # Okabe and Ito's colours, which colour-blind readers can tell apart. The markers keep coinciding curves visible.
 _STYLES = {
     "analytic": ("#000000", "s", 9),
@@ -32,12 +35,13 @@ _STYLES = {
 
 
 def proximal_map_figure(examples: Sequence[Example], title: str) -> Figure:
-    return _panels(examples, title, {"reference": "Reference map", "learned": "Deep PPM"}, "Absolute error")
+    columns = {"reference": "Reference map", "learned": "Deep PPM"}
+    return _panels(examples, title, columns, "Absolute error", "Res-NRMSE")
 
 
 def mace_figure(examples: Sequence[Example], title: str) -> Figure:
     columns = {"start": "Start", "reference": "MACE, reference", "learned": "MACE, deep PPM"}
-    return _panels(examples, title, columns, "Absolute difference")
+    return _panels(examples, title, columns, "Absolute difference", "NRMSE")
 
 
 def convergence_figure(curves: Mapping[str, Curve], title: str) -> Figure:
@@ -68,11 +72,13 @@ def save_figure(figure: Figure, path: Path) -> None:
         figure.savefig(partial, dpi=130, facecolor="white")
 
 
-def _panels(examples: Sequence[Example], title: str, columns: Mapping[str, str], error_title: str) -> Figure:
+def _panels(
+    examples: Sequence[Example], title: str, columns: Mapping[str, str], error_title: str, measure: str
+) -> Figure:
     """A row for each example: the truth, y, ``columns``, and the learned map's distance from the reference."""
     titles = ["Truth", "Measurement y", *columns.values(), error_title]
     figure = Figure(
-        figsize=(_PANEL_INCHES * len(titles) + 0.4, _PANEL_INCHES * len(examples) + 1.3), layout="constrained"
+        figsize=(_PANEL_INCHES * len(titles) + 0.4, (_PANEL_INCHES + 0.3) * len(examples) + 1.3), layout="constrained"
     )
     grid = figure.subplots(len(examples), len(titles), squeeze=False)
 
@@ -81,11 +87,14 @@ def _panels(examples: Sequence[Example], title: str, columns: Mapping[str, str],
     in_colour = _picture(examples[0].truth).ndim == 3
     image_scale = _scale("gray", 0, 1 if in_colour else max(_picture(e.truth).max() for e in examples))
     y_scale = _scale("gray", np.min(measurements), np.max(measurements))
-    error_scale = _scale("magma", 0, np.quantile(errors, 0.999))
+    error_scale = _scale("magma", 0, max(np.quantile(errors, 0.999), _LEAST_ERROR_RANGE * image_scale.get_clim()[1]))
 
     for row, example, y, error in zip(grid, examples, measurements, errors, strict=True):
         for axes, key in zip([row[0], *row[2:-1]], ["truth", *columns], strict=True):
             _show(axes, _picture(getattr(example, key)), image_scale)
+            if key in example.errors:
+                _label(axes, "NRMSE", example.errors[key], "the truth")
+        _label(row[-1], measure, example.errors["gap"], "the reference")
         _show(row[1], y, y_scale)
         _show(row[-1], error, error_scale)
         # A sinogram is stretched to the shape of the panels beside it.
@@ -94,9 +103,10 @@ def _panels(examples: Sequence[Example], title: str, columns: Mapping[str, str],
     for axes, text in zip(grid[0], titles, strict=True):
         axes.set_title(text, fontsize=11)
 
-    for axes in grid[-1, [0, *range(2, len(titles) - 1)]]:
-        _colour_bar(axes, image_scale)
-    _colour_bar(grid[-1, 1], image_scale if measurements[0].ndim == 3 else y_scale)
+    if not in_colour:
+        _colour_bar(grid[-1, 0], image_scale)
+    if measurements[0].ndim == 2:
+        _colour_bar(grid[-1, 1], y_scale)
     _colour_bar(grid[-1, -1], error_scale, extend="max")
     set_title(figure, title)
     return figure
@@ -125,8 +135,17 @@ def _show(axes: Axes, picture: np.ndarray, scale: ScalarMappable) -> None:
     axes.set(xticks=[], yticks=[])
 
 
+def _label(axes: Axes, measure: str, error: float, against: str) -> None:
+    if math.isfinite(error):
+        axes.set_xlabel(
+            f"{measure} {number(error, Column(measure, measure, 100))} %\nagainst {against}", fontsize=9, labelpad=2
+        )
+
+
 def _colour_bar(axes: Axes, scale: ScalarMappable, extend: str = "neither") -> None:
-    below = axes.inset_axes((0.06, -0.09, 0.88, 0.05))
+    # In points, so that it clears the label under a panel of any shape.
+    shift = ScaledTranslation(0, -(34 if axes.get_xlabel() else 10) / 72, axes.figure.dpi_scale_trans)
+    below = axes.inset_axes((0.06, -0.03, 0.88, 0.05), transform=axes.transAxes + shift)
     bar = axes.figure.colorbar(
         scale, cax=below, orientation="horizontal", extend=extend, ticks=MaxNLocator(3), format="%.3g"
     )

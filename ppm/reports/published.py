@@ -6,7 +6,8 @@ from ppm.errors import InputError
 from ppm.evaluation.results import Results
 from ppm.reports.tables import COLUMNS, Line, Table, method_label, number
 
-_COLUMNS = COLUMNS[:5]
+_KEYS = ("res_nrmse", "prox_ms", "mace_nrmse_ref", "mace_nrmse_gt", "mace_s")
+_COLUMNS = [column for column in COLUMNS if column.key in _KEYS]
 # As printed: Res-NRMSE %, map ms, MACE vs reference %, MACE vs truth %, MACE s.
 PUBLISHED: dict[str, dict[str, tuple[str | None, ...]]] = {
     "deblur": {

@@ -14,6 +14,7 @@ LABELS = {
     "ppm_refined": "deep PPM, refined",
     "ppm_warm": "deep PPM, warm",
     "cg_warm": "CG, warm",
+    "start": "starting image",
 }
 
 
@@ -21,6 +22,7 @@ class Column(NamedTuple):
     key: str
     title: str
     scale: float = 1
+    decimals: int | None = None
 
 
 COLUMNS = (
@@ -28,6 +30,8 @@ COLUMNS = (
     Column("prox_ms", "map ms"),
     Column("mace_nrmse_ref", "MACE vs reference %", 100),
     Column("mace_nrmse_gt", "MACE vs truth %", 100),
+    Column("mace_psnr", "PSNR dB", decimals=2),
+    Column("mace_ssim", "SSIM", decimals=3),
     Column("mace_s", "MACE s"),
     Column("mace_data_ms", "data steps ms"),
 )
@@ -54,6 +58,8 @@ def number(value: float | None, column: Column) -> str:
     if value is None:
         return "–"
     value *= column.scale
+    if column.decimals is not None:
+        return f"{value:.{column.decimals}f}"
     if 0 < value < 0.0005:
         return "<0.001"
     return f"{value:.{3 if value < 0.1 else 2 if value < 100 else 0}f}"
@@ -72,7 +78,10 @@ def results_table(results: Results) -> Table:
         f"{results.operator}: σ = {results.sigma:g}, γ = {results.gamma:g}, network {results.network}",
         ["method", *(column.title for column in COLUMNS)],
         1,
-        [Line([method_label(row.method, results), *numbers(row)], row.method == "ppm") for row in results.rows],
+        [
+            Line([method_label(row.method, results), *numbers(row)], row.method == "ppm", row.method == "start")
+            for row in results.rows
+        ],
         [conditions(results), *_definitions(results)],
     )
 
@@ -83,11 +92,11 @@ def conditions(results: Results, with_prior: bool = True) -> str:
         iterations = results.settings.get("mace_iterations", math.nan)
         text += f" MACE: {iterations:g} iterations on {results.mace_images} of them"
         text += f", with {results.prior}." if with_prior else "."
-    return f"{text} Times are for one image, on {results.hardware}."
+    return " ".join([text, f"Times are for one image, on {results.hardware}.", *map(str, results.notes)])
 
 
 def _definitions(results: Results) -> list[str]:
-    parts = []
+    parts = ["PSNR and SSIM are of MACE's result against the truth."] if results.row("start") else []
     if results.row("ppm_refined"):
         parts.append(f"Refined: iterated until certified to {100 * results.settings['refine_tol']:g} %.")
     if results.row("ppm_warm") or results.row("cg_warm"):

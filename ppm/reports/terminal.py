@@ -1,5 +1,7 @@
 """Tables and progress in the terminal."""
 
+import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,9 +12,11 @@ import rich.table
 from rich.console import Console
 from rich.text import Text
 
-from ppm.evaluation.protocol import Progress
 from ppm.evaluation.results import Results, printable
+from ppm.evaluation.timing import Progress
 from ppm.reports.tables import Table, results_table
+
+_SECONDS_BETWEEN_LINES = 30
 
 
 def print_table(table: Table) -> None:
@@ -48,17 +52,19 @@ def print_line(text: str) -> None:
 
 @contextmanager
 def progress_bars() -> Iterator[Progress]:
-    """A bar for each task on a terminal, and a line for each in a log."""
+    """A bar for each task on a terminal, and in a log a line at its start and then now and again."""
     console = Console(stderr=True)
     tasks: dict[str, rich.progress.TaskID] = {}
+    next_line: dict[str, float] = {}
     # Drawing only on request keeps a refresh from landing in the middle of a timed call.
     with rich.progress.Progress(console=console, auto_refresh=False, disable=not console.is_terminal) as bars:
 
         def show(task: str, done: int, total: int) -> None:
             if task not in tasks:
                 tasks[task] = bars.add_task(task, total=total)
-                if not console.is_terminal:
-                    console.print(f"Evaluating: {task}")
+            if not console.is_terminal and time.monotonic() > next_line.get(task, -math.inf):
+                console.print(f"{task}: {100 * done // total} %", highlight=False)
+                next_line[task] = time.monotonic() + _SECONDS_BETWEEN_LINES
             bars.update(tasks[task], completed=done, refresh=True)
 
         yield show

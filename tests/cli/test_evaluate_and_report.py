@@ -49,7 +49,7 @@ def test_evaluate_repeats_the_evaluation_that_ended_training(run, tmp_path, caps
     before = errors(run)
     ppm("evaluate", f"run={run}", *EVALUATION)
     assert errors(run) == before == errors(run / "earlier" / "1")
-    assert list(before) == ["analytic", "cg", "gd", "ppm", "ppm_refined", "ppm_warm", "cg_warm"]
+    assert list(before) == ["analytic", "cg", "gd", "ppm", "ppm_refined", "ppm_warm", "cg_warm", "start"]
     assert str(run / "report.html") in capsys.readouterr().out
     assert list(tmp_path.iterdir()) == [run]
 
@@ -58,7 +58,8 @@ def test_evaluate_on_a_folder_with_bm3d_into_another_place(run, tmp_path):
     (pictures := tmp_path / "naïve=1").mkdir()
     Image.fromarray(np.full((4, 4, 3), 99, np.uint8)).save(pictures / "flat.png")
     before = errors(run)
-    ppm("evaluate", f"run={run}", "eval=folder", f"eval.root={pictures}", "eval.mace_methods=[]", "output=there")
+    with pytest.warns(UserWarning, match="constant"):
+        ppm("evaluate", f"run={run}", "eval=folder", f"eval.root={pictures}", "eval.mace_methods=[]", "output=there")
     results = Results.load(tmp_path / "there")
     assert (results.images, results.prior) == (["flat.png"], "BM3D(sigma=0.05, stride=3)")
     assert results.row("analytic").mace_nrmse_gt < 0.05
@@ -136,7 +137,7 @@ def test_report_merges_a_sweep_and_lists_what_has_no_results(sweep, run, tmp_pat
     }
     assert [g for g, row in learned.items() if row["best"] == "True"] == [min(own, key=lambda g: own[g].mace_nrmse_gt)]
     assert sorted(row["state"] for row in rows if not row["method"]) == ["finished", "interrupted"]
-    assert len(rows) == 2 * 7 + 2
+    assert len(rows) == 2 * 8 + 2
     printed = capsys.readouterr().out
     assert all(word in printed for word in ("★", "interrupted", "damaged", "(6.02)"))
     assert (tmp_path / "outputs/report/figures/heat_map_1.png").exists()
@@ -146,7 +147,7 @@ def test_report_never_overwrites_a_runs_own_results(run, tmp_path, capsys):
     before = errors(run)
     for _ in range(2):
         ppm("report", run)
-    assert len(json.loads((run / "report" / "results.json").read_text())["rows"]) == 7
+    assert len(json.loads((run / "report" / "results.json").read_text())["rows"]) == 8
     (tmp_path / "empty").mkdir()
     for arguments, message in [
         ([run, f"output={run}"], "overwritten"),

@@ -4,7 +4,9 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from skimage.metrics import normalized_root_mse, peak_signal_noise_ratio, structural_similarity
 
+from ppm.errors import InputError
 from ppm.evaluation import ImageSet, Protocol, evaluate, load_images, timing, write_report
 from ppm.evaluation.consensus import evaluate_mace
 from ppm.operators import Blur, FunctionOperator, MatrixOperator, gaussian_kernel
@@ -48,7 +50,15 @@ def test_the_table_agrees_with_dense_solves_and_separate_mace_runs(findings):
 
 
 def test_the_reference_is_the_closed_form_where_there_is_one(findings):
-    assert [row.method for row in findings.results().rows] == ["cg", "gd", "ppm", "ppm_refined", "ppm_warm", "cg_warm"]
+    assert [row.method for row in findings.results().rows] == [
+        "cg",
+        "gd",
+        "ppm",
+        "ppm_refined",
+        "ppm_warm",
+        "cg_warm",
+        "start",
+    ]
     assert findings.results().row("cg").res_nrmse is None
 
     A = Blur(gaussian_kernel(5, 1.0), (1, 16, 16))
@@ -61,7 +71,7 @@ def test_the_reference_is_the_closed_form_where_there_is_one(findings):
         mace_iterations=2,
     )
     results = evaluate(untrained_map(A), protocol).results()
-    analytic, cg, learned = results.rows
+    analytic, cg, learned, _ = results.rows
     assert (analytic.method, analytic.res_nrmse, results.mace_images) == ("analytic", None, 1)
     assert cg.res_nrmse < 1e-3
     assert cg.mace_s is None
@@ -100,14 +110,48 @@ def test_every_method_pays_its_own_data_steps_and_an_equal_share_of_the_prior(fi
         assert (curve.seconds - curve.data_seconds).tolist() == [0, 0.25, 0.5, 0.75, 1]
 
 
-def test_a_black_image_is_left_out_of_the_error_against_the_truth(findings):
+def test_psnr_and_ssim_of_the_result_and_the_start_agree_with_scikit_image(findings):
+    visible = findings.F.operator.visible
+    for method, key in [("ppm", "learned"), ("start", "start")]:
+        pairs = [(visible(e.truth), visible(getattr(e, key))) for e in findings.mace.examples]
+        options = {"channel_axis": 0, "gaussian_weights": True, "use_sample_covariance": False, "data_range": 1}
+        row = findings.results().row(method)
+        assert row.mace_nrmse_gt == pytest.approx(np.mean([normalized_root_mse(*pair) for pair in pairs]), rel=1e-4)
+        psnr = np.mean([peak_signal_noise_ratio(*pair, data_range=1) for pair in pairs])
+        assert row.mace_psnr == pytest.approx(psnr, abs=1e-3)
+        assert row.mace_ssim == pytest.approx(np.mean([structural_similarity(*p, **options) for p in pairs]), abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Blank or constant")
+def test_a_black_image_is_left_out_of_the_errors_against_the_truth_and_the_results_say_so(findings):
     first = findings.protocol.images.images[0]
-    errors = []
-    for images in ([first], [first, 0 * first], [0 * first]):
-        test_set = ImageSet("flat", ["x"] * len(images), images)
+    pictures = {"fine": first, "black": 0 * first, "grey": 0 * first + 0.5}
+    errors, notes = [], []
+    for names in (["fine"], ["fine", "black"], ["black"], ["grey"]):
+        test_set = ImageSet("flat", names, [pictures[name] for name in names])
         protocol = dataclasses.replace(findings.protocol, images=test_set, methods=[], mace_methods=[])
-        errors.append(evaluate(findings.F, protocol).results().row("ppm").mace_nrmse_gt)
-    assert errors[1:] == [pytest.approx(errors[0]), None]
+        results = evaluate(findings.F, protocol).results()
+        errors.append([getattr(results.row("ppm"), key) for key in ("mace_nrmse_gt", "mace_psnr", "mace_ssim")])
+        notes.append(results.notes)
+    assert errors[1:3] == [pytest.approx(errors[0]), [None] * 3]
+    assert notes[0] == []
+    assert notes[1][-1] == "Blank, and so left out of the errors against the truth: black."
+    assert notes[3] == ["Blank or constant, and still in the test set: grey."]
+
+
+def test_a_batch_that_does_not_fit_in_memory_is_made_smaller(findings):
+    def with_room_for(most):
+        def prior(W):
+            if len(W) > most:
+                raise torch.OutOfMemoryError
+            return findings.protocol.prior(W)
+
+        return dataclasses.replace(findings.protocol, prior=prior, mace_methods=["gd"])
+
+    curve = evaluate_mace(findings.F, with_room_for(1)).curves["ppm"]
+    np.testing.assert_allclose(curve.nrmse, findings.mace.curves["ppm"].nrmse, rtol=1e-5)
+    with pytest.raises(InputError, match="accelerator=cpu"):
+        evaluate_mace(findings.F, with_room_for(0))
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 import shutil
 import zipfile
+from functools import partial
 
 import h5py
 import numpy as np
@@ -11,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from ppm.evaluation import load_images
+from ppm.evaluation import downloads, load_images
 from ppm.evaluation.preprocessing import fit_to_shape
 from ppm.operators import Blur, ParallelBeam, astra_available
 
@@ -27,10 +28,10 @@ def pixels(seed, height=30, width=41):
 def as_users_have_it(folder, form, archive):
     if form == "folder":
         return folder
-    downloads = folder.parent / "my downloads"
-    downloads.mkdir()
-    path = shutil.make_archive(downloads / archive, "zip", folder)
-    return path if form == "zip" else downloads
+    place = folder.parent / "my downloads"
+    place.mkdir()
+    path = shutil.make_archive(place / archive, "zip", folder)
+    return path if form == "zip" else place
 
 
 @pytest.fixture
@@ -44,16 +45,42 @@ def div2k(tmp_path):
     return inner.parent
 
 
-@pytest.fixture
-def lodopab(tmp_path):
-    folder = tmp_path / "lodopab"
-    folder.mkdir()
-    slices = np.broadcast_to(np.arange(10, dtype=np.float32)[:, None, None] / 10, (10, 36, 36))
-    for k, part in enumerate(np.split(slices, [4, 8])):
+def lodopab_slice(number):
+    """Noise, so that it deflates little, around a level that tells which slice it is."""
+    noise = np.random.default_rng(number).random((12, 12), dtype=np.float32)
+    return (number + 1 + noise - noise.mean()) / 4000
+
+
+@pytest.fixture(scope="module")
+def whole_lodopab(tmp_path_factory):
+    """The download's layout: 3,553 slices in 28 files of 128, of which the last is filled up with zeros."""
+    folder = tmp_path_factory.mktemp("lodopab")
+    slices = np.zeros((28 * 128, 12, 12), np.float32)
+    slices[:3553] = [lodopab_slice(number) for number in range(3553)]
+    for k, part in enumerate(np.split(slices, 28)):
         with h5py.File(folder / f"ground_truth_test_{k:03d}.hdf5", "w") as file:
-            file["data"] = part
+            file.create_dataset("data", data=part, chunks=(16, 3, 3))
     (folder / "observation_test_000.hdf5").write_bytes(b"never read")
     return folder
+
+
+@pytest.fixture
+def lodopab(whole_lodopab, tmp_path):
+    downloads._last_read.clear()
+    return shutil.copytree(whole_lodopab, tmp_path / "lodopab")
+
+
+@pytest.fixture
+def inflated(monkeypatch):
+    """The sizes of all that zipfile has inflated."""
+    sizes, inflate = [], zipfile.ZipExtFile._read1
+
+    def counted(self, n):
+        sizes.append(len(data := inflate(self, n)))
+        return data
+
+    monkeypatch.setattr(zipfile.ZipExtFile, "_read1", counted)
+    return sizes
 
 
 @pytest.mark.parametrize("form", ["folder", "zip", "folder with the zip"])
@@ -64,10 +91,63 @@ def test_div2k_gives_centre_crops_of_the_first_pictures(div2k, form):
 
 
 @pytest.mark.parametrize("form", ["folder", "zip", "folder with the zip"])
-def test_lodopab_gives_evenly_spaced_slices(lodopab, form):
-    found = load_images("lodopab", blur(1, 12, 12), root=as_users_have_it(lodopab, form, "ground_truth_test"), count=4)
-    torch.testing.assert_close(torch.stack(found.images).mean((1, 2, 3)), torch.tensor([0, 0.3, 0.6, 0.9]))
-    assert found.names[-1] == "ground_truth_test_002.hdf5[1]"
+@pytest.mark.filterwarnings("error")
+def test_lodopab_gives_evenly_spaced_slices_and_none_of_its_padding(lodopab, form):
+    root = as_users_have_it(lodopab, form, "ground_truth_test")
+    found = load_images("lodopab", blur(1, 12, 12), root=root, count=28)
+    expected = [lodopab_slice(round(k * 3552 / 27)) for k in range(28)]
+    np.testing.assert_array_equal(torch.cat(found.images), expected)
+    assert found.names[-1] == "ground_truth_test_027.hdf5[96]"
+    assert found.notes == ["Not counted: the 31 blank slices that pad ground_truth_test_027.hdf5."]
+
+
+def test_a_part_of_lodopab_is_called_so(lodopab):
+    (lodopab / "ground_truth_test_027.hdf5").unlink()
+    found = load_images("lodopab", blur(1, 12, 12), root=lodopab, count=2)
+    assert found.notes == ["The files hold 3,456 slices, where LoDoPaB's test split has 3,553."]
+
+
+def test_lodopabs_zip_is_inflated_once_even_over_a_requeue(lodopab, inflated, tmp_path):
+    archive, cache, steps = as_users_have_it(lodopab, "zip", "ground_truth_test"), tmp_path / "cache", []
+    load = partial(load_images, "lodopab", blur(1, 12, 12), root=archive, count=28)
+    first = load(progress=lambda task, done, total: steps.append((done, total)))
+    assert sum(inflated) < 1.25 * sum(path.stat().st_size for path in lodopab.iterdir())
+    assert (steps[0], steps[-1]) == ((0, 28), (28, 28))
+
+    inflated.clear()
+    load(cache=cache)
+    downloads._last_read.clear()  # as in a new process
+    again = load(cache=cache)
+    assert not inflated
+    assert (again.names, again.notes) == (first.names, first.notes)
+    assert torch.equal(torch.cat(again.images), torch.cat(first.images))
+
+    with h5py.File(lodopab / "ground_truth_test_000.hdf5", "r+") as file:
+        file["data"][0] *= 2
+    shutil.make_archive(archive.removesuffix(".zip"), "zip", lodopab)
+    assert torch.equal(load(cache=cache).images[0], 2 * first.images[0])
+
+
+def test_a_flipped_bit_in_the_zip_is_found_wherever_the_chosen_slice_lies(lodopab, tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "stored.zip", "w") as archive:
+        for name in ("ground_truth_test_000.hdf5", "ground_truth_test_027.hdf5"):
+            archive.write(lodopab / name, name)
+    contents = bytearray(path.read_bytes())
+    contents[contents.index(lodopab_slice(0)[0, :3].tobytes())] ^= 1
+    path.write_bytes(contents)
+    with pytest.raises(ValueError, match="Bad CRC"):
+        load_images("lodopab", blur(1, 12, 12), root=path, count=2)
+
+
+def test_flat_pictures_are_named_at_once(tmp_path):
+    for name, picture in {
+        "black": 0 * pixels(0),
+        "fine": pixels(0),
+        "red": 0 * pixels(0) + np.uint8([200, 0, 9]),
+    }.items():
+        Image.fromarray(picture).save(tmp_path / f"{name}.png")
+    with pytest.warns(UserWarning, match=r"constant.*: black\.png, red\.png\.$"):
+        load_images("folder", blur(3, 47, 47), root=tmp_path)
 
 
 @pytest.mark.parametrize(("source", "home"), [("div2k", "ethz.ch"), ("lodopab", "zenodo.org")])

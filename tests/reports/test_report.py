@@ -4,11 +4,13 @@ import dataclasses
 import json
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from ppm.evaluation import Results, Row, write_report
+from ppm.evaluation.results import FORMAT_VERSION
 from ppm.reports.comparison import Job, write_comparison
 from ppm.reports.figures import mace_figure
 from ppm.reports.heat_maps import heat_map_figure
@@ -35,7 +37,7 @@ def test_json_csv_and_page_hold_the_same_figures(findings, folder):
     page = (folder / "report.html").read_text(encoding="utf-8")
     rows = json.loads((folder / "results.json").read_text())["rows"]
     for row, line in zip(rows, read_csv(folder / "results.csv"), strict=True):
-        for key in ("res_nrmse", "prox_ms", "mace_nrmse_ref", "mace_nrmse_gt", "mace_s"):
+        for key in ("res_nrmse", "prox_ms", "mace_nrmse_ref", "mace_nrmse_gt", "mace_s", "mace_psnr", "mace_ssim"):
             assert row[key] == (float(line[key]) if line[key] else None)
         assert f">{100 * row['mace_nrmse_gt']:.2f}<" in page
 
@@ -65,6 +67,45 @@ def test_images_share_one_scale_and_errors_another(findings):
     np.testing.assert_allclose(images[1, 5].get_array(), np.abs(example.learned - example.reference).mean(0))
 
 
+def test_panels_carry_their_error_and_only_grey_pictures_a_grey_bar(findings):
+    example = findings.mace.examples[-1]
+    *_, truth, y, start, _, learned, difference = mace_figure(findings.mace.examples, "title").axes
+    visible = findings.F.operator.visible
+    for axes, image in [(start, example.start), (learned, example.learned)]:
+        error = np.linalg.norm(visible(image - example.truth)) / np.linalg.norm(visible(example.truth))
+        assert axes.get_xlabel() == f"NRMSE {100 * error:.2f} %\nagainst the truth"
+    assert difference.get_xlabel().endswith("against the reference")
+    assert [len(axes.child_axes) for axes in (truth, y, learned, difference)] == [0, 0, 0, 1]
+
+    grey = example._replace(**{key: getattr(example, key)[:1] for key in example._fields[1:6]})
+    assert [len(axes.child_axes) for axes in mace_figure([grey], "title").axes] == [1, 1, 0, 0, 0, 1]
+
+
+def test_rounding_error_stays_dark(findings):
+    example = findings.mace.examples[0]
+    image = mace_figure([example._replace(learned=example.reference + np.float32(1e-7))], "title").axes[-1].images[0]
+    assert 0 < image.norm(image.get_array()).max() < 0.01
+
+
+def test_stored_results_of_every_version_open_whole_and_make_a_table():
+    folders = sorted(path.parent for path in (Path(__file__).parents[1] / "stored").rglob("results.json"))
+    versions = set()
+    for folder in folders:
+        stored, results = json.loads((folder / "results.json").read_text()), Results.load(folder)
+        versions.add(stored.pop("format_version"))
+        for row, expected in zip(results.rows, stored.pop("rows"), strict=True):
+            assert dataclasses.asdict(row).items() >= expected.items()
+        assert dataclasses.asdict(results).items() >= stored.items()
+        assert len(results_table(results).lines) == len(results.rows)
+    assert versions == set(range(1, FORMAT_VERSION + 1))
+
+
+def test_old_results_with_lodopabs_padding_in_them_say_so(tmp_path):
+    stored = json.loads((Path(__file__).parents[1] / "stored/version_1/run/results.json").read_text())
+    (tmp_path / "results.json").write_text(json.dumps(stored | {"images": ["ground_truth_test_027.hdf5[127]"]}))
+    assert "blank padding" in results_table(Results.load(tmp_path)).notes[0]
+
+
 def test_a_new_evaluation_keeps_the_earlier_one(findings, folder, tmp_path):
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     write_report(dataclasses.replace(findings, mace=None), tmp_path)
@@ -75,7 +116,11 @@ def test_a_new_evaluation_keeps_the_earlier_one(findings, folder, tmp_path):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"format_version": 2}, "newer"), ({"rows": [{"method": "cg"}]}, "damaged"), ({"sigma": "x"}, "damaged")],
+    [
+        ({"format_version": FORMAT_VERSION + 1}, "newer"),
+        ({"rows": [{"method": "cg"}]}, "damaged"),
+        ({"sigma": "x"}, "damaged"),
+    ],
 )
 def test_results_that_cannot_be_read_say_why(folder, tmp_path, change, message):
     (tmp_path / "results.json").write_text(json.dumps(json.loads((folder / "results.json").read_text()) | change))

@@ -1,0 +1,130 @@
+"""The images that an evaluation has finished, kept on disk so that an interrupted one goes on from there."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+import torch
+from torch import Tensor
+
+from ppm.atomic import atomic_path
+from ppm.evaluation.protocol import Protocol
+from ppm.evaluation.timing import hardware_name
+from ppm.prox import DeepPPM
+
+# The folder, beside the results, in which the callbacks keep an unfinished evaluation.
+UNFINISHED = ".evaluation"
+_FORMAT_VERSION = 1
+_RESPONSE = "response/"
+_RESPONSE_VALUES = 4096
+# A GPU adds in another order each time, so a response is not repeated to the last bit.
+_RESPONSE_TOLERANCE = 1e-5
+
+
+class Record(NamedTuple):
+    """What was measured on one image, and on which machine."""
+
+    values: dict[str, np.ndarray]
+    hardware: str
+
+
+class Journal:
+    """The records of one ``task``, by the image's position.
+
+    A stored record is taken only if the weights, σ, γ, the settings and the image are the same to the last bit. An
+    operator or a prior may be any code, so those are known by their ``responses``. With no folder nothing is stored.
+    """
+
+    def __init__(
+        self, folder: Path | None, task: str, F: DeepPPM, protocol: Protocol, responses: Mapping[str, Tensor]
+    ) -> None:
+        self.records: dict[int, Record] = {}
+        self._folder, self._task, self._images = folder, task, protocol.images.images
+        self._hardware = hardware_name(F.operator.device)
+        if folder is not None:
+            self._key = _key(F, protocol)
+            self._responses = {_RESPONSE + name: _sample(response) for name, response in responses.items()}
+
+    def missing(self, count: int) -> list[int]:
+        """Read what is stored of the first ``count`` images, and return the positions that are left to measure."""
+        if self._folder is not None:
+            self.records |= {index: record for index in range(count) if (record := self._read(self._folder, index))}
+        return [index for index in range(count) if index not in self.records]
+
+    def keep(self, index: int, values: dict[str, np.ndarray]) -> None:
+        self.records[index] = Record(values, self._hardware)
+        if self._folder is not None:
+            arrays = {name: np.array(array, order="C") for name, array in (values | self._responses).items()}
+            metadata = {"key": self._key_of(index), "hardware": self._hardware, "digest": _digest(arrays)}
+            with atomic_path(self._path(self._folder, index)) as partial:
+                partial.write_bytes(safetensors.numpy.save(arrays, metadata))
+
+    def stacked(self, name: str) -> np.ndarray:
+        """One value of every record, with the images along the first axis."""
+        return np.stack([self.records[index].values[name] for index in sorted(self.records)])
+
+    def hardware(self) -> list[str]:
+        return list(dict.fromkeys(self.records[index].hardware for index in sorted(self.records)))
+
+    def _path(self, folder: Path, index: int) -> Path:
+        return folder / f"{self._task}_{index:04d}.safetensors"
+
+    def _key_of(self, index: int) -> str:
+        return f"{self._key} {index} {_digest({'image': _bytes(self._images[index])})}"
+
+    def _read(self, folder: Path, index: int) -> Record | None:
+        try:
+            with safetensors.safe_open(self._path(folder, index), framework="np") as file:
+                metadata = file.metadata() or {}
+                arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        except (OSError, safetensors.SafetensorError):
+            return None
+        if (metadata.get("key"), metadata.get("digest")) != (self._key_of(index), _digest(arrays)):
+            return None
+        if not all(_agree(arrays.pop(name, None), response) for name, response in self._responses.items()):
+            return None
+        return Record(arrays, metadata.get("hardware", "unknown hardware"))
+
+
+def _key(F: DeepPPM, protocol: Protocol) -> str:
+    # How many images there are changes nothing in the record of one.
+    names = {field.name for field in dataclasses.fields(protocol)} - {"images", "mace_images", "prior"}
+    settings = {name: getattr(protocol, name) for name in names}
+    network = [F.network.name, F.network.settings()]
+    weights = _digest({name: _bytes(tensor) for name, tensor in F.network.state_dict().items()})
+    release = [_FORMAT_VERSION, version("deep-ppm")]
+    text = json.dumps(
+        [release, F.sigma, F.gamma, network, weights, settings, protocol.prior_name], sort_keys=True, default=repr
+    )
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _bytes(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().flatten().contiguous().view(torch.uint8).numpy()
+
+
+def _digest(arrays: Mapping[str, np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(arrays):
+        digest.update(f"{name} {arrays[name].shape}".encode())
+        digest.update(arrays[name].tobytes())
+    return digest.hexdigest()
+
+
+def _sample(response: Tensor) -> np.ndarray:
+    """Sums over runs of the values, so that a change in any one shows."""
+    values = response.detach().cpu().double().numpy().ravel()
+    return np.add.reduceat(values, np.arange(0, len(values), 1 + len(values) // _RESPONSE_VALUES))
+
+
+def _agree(stored: np.ndarray | None, response: np.ndarray) -> bool:
+    if stored is None or stored.shape != response.shape:
+        return False
+    return bool(np.abs(stored - response).max() <= _RESPONSE_TOLERANCE * np.abs(response).max())
