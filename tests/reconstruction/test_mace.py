@@ -1,9 +1,12 @@
+import itertools
+
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from ppm.reconstruction import mace
+from ppm.reconstruction.mace import mace_in_turn
 
 
 def pull_towards(centre, stiffness):
@@ -62,3 +65,15 @@ def test_gradients_flow_through_the_iteration():
 def test_bad_arguments_are_named(change, message):
     with pytest.raises(ValueError, match=message):
         mace(**{"agents": [torch.tanh], "x0": torch.ones(1, 2)} | change)
+
+
+@pytest.mark.parametrize("rho", [0.5, 0.8])
+def test_agents_that_take_turns_reach_the_same_equilibrium_sooner(rho):
+    centres = torch.randn(2, 1, 1, 3, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    stiffness = torch.logspace(-1.5, 1.5, 9, dtype=torch.float64).view(3, 3)
+    agents = [pull_towards(centres[0], stiffness), pull_towards(centres[1], stiffness.T)]
+    minimiser = (stiffness * centres[0] + stiffness.T * centres[1]) / (stiffness + stiffness.T)
+    x0 = torch.zeros_like(minimiser)
+    estimates = list(itertools.islice(mace_in_turn(*agents, x0, rho), 400))
+    torch.testing.assert_close(estimates[-1], minimiser)
+    assert (estimates[29] - minimiser).norm() < (mace(agents, x0, 50, rho=rho) - minimiser).norm()
