@@ -1,0 +1,53 @@
+"""Float32 arithmetic that really is float32."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+_backends: Any = torch.backends
+_SWITCHES = (
+    *(_backends.cuda.matmul, _backends.cudnn.conv, _backends.cudnn.rnn),
+    *(_backends.mkldnn.matmul, _backends.mkldnn.conv),
+)
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Turn off TF32 and bf16 in float32 products and convolutions, and restore the user's settings afterwards.
+
+    TF32 rounds at 3e-4, which is above what checks, references and certificates allow. Also serves as a decorator.
+    """
+    settings = [switch.fp32_precision for switch in _SWITCHES]
+    # torch keeps older flags beside these switches, and refuses to read a flag that disagrees with its switch.
+    _switch_to_ieee()
+    matmul, cudnn = torch.get_float32_matmul_precision(), _cudnn_flag()
+    try:
+        _set_flags("highest", False)
+        _switch_to_ieee()
+        yield
+    finally:
+        _set_flags(matmul, cudnn)
+        for switch, setting in zip(_SWITCHES, settings, strict=True):
+            # A setting that was inherited from torch.backends.fp32_precision goes on following it.
+            switch.fp32_precision = "none"
+            if switch.fp32_precision != setting:
+                switch.fp32_precision = setting
+
+
+def _switch_to_ieee() -> None:
+    for switch in _SWITCHES:
+        switch.fp32_precision = "ieee"
+
+
+def _cudnn_flag() -> bool:
+    try:
+        return _backends.cudnn.allow_tf32
+    except RuntimeError:
+        return True
+
+
+def _set_flags(matmul: str, cudnn: bool) -> None:
+    torch.set_float32_matmul_precision(matmul)
+    _backends.cudnn.allow_tf32 = cudnn
