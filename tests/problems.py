@@ -7,6 +7,7 @@ import torch
 from ppm.operators import (
     Blur,
     FanBeam,
+    FourierParallelBeam,
     FunctionOperator,
     MatrixOperator,
     ParallelBeam,
@@ -32,6 +33,9 @@ SMALL_OPERATORS = {
     "function on a volume": lambda: FunctionOperator(lambda x: _mask * (x + x.roll(1, 1) / 2), shape=(2, 3, 6, 5)),
     "dense matrix": lambda: MatrixOperator(np.random.default_rng(1).normal(size=(50, 42)) / 12, (1, 6, 7)),
     "sparse matrix": lambda: MatrixOperator(scipy.sparse.random(30, 42, 0.1, random_state=2), (1, 6, 7)),
+    "fourier ct": lambda: FourierParallelBeam((1, 12, 12), 8),
+    "fourier ct, circle": lambda: FourierParallelBeam((2, 9, 10), [0.1, 1.3, 2.8, 4.0], 10, 4.2, circle=True),
+    "fourier ct, narrow": lambda: FourierParallelBeam((1, 11, 8), [0.1, 0.9, 2.8, 5.0], 7, 2.6),
 }
 if astra_available():
     SMALL_OPERATORS |= {

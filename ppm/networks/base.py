@@ -35,7 +35,8 @@ class Network(nn.Module):
     def correction(self, A: LinearOperator, r: Measurements) -> Images:
         """h, for one Aᵀ and one pass through the network."""
         if self.side == "image":
-            return self.solve(A.adjoint(r))
+            h = self.solve(A.adjoint(r))
+            return h if (support := A.support(h)) is None else h * support
         return A.adjoint(self.solve(r))
 
     def solve(self, b: Tensor) -> Tensor:

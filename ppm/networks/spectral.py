@@ -11,9 +11,10 @@ from ppm.batched import Measurements, dot, norm, ratio
 from ppm.networks.base import Network, Side
 from ppm.networks.coarse import CoarseLayer, apply_coarse, mode_counts
 from ppm.networks.kept import Kept
-from ppm.networks.spectrum import estimates, inverse
+from ppm.networks.spectrum import estimates, inverse, tapered_estimate
 from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise
+from ppm.operators.filtering import filtered
 
 
 class Spectral(Network):
@@ -55,6 +56,18 @@ class Spectral(Network):
         Args:
             coarse: add the dense layer. Without it, and untrained, this is a circulant preconditioner.
         """
+        if A.normal_is_convolution:
+            # Only the image side spares A and Aᵀ, and there the spectrum is known.
+            grid, spectrum = tapered_estimate(A.normal, A.input_shape, A.device)
+            network = cls._started(lam, "image", A.input_shape, grid, spectrum)
+        else:
+            network = cls._best_on_noise(A, lam)
+        if coarse and not network.exact:
+            network._add_coarse_layer()
+        return network
+
+    @classmethod
+    def _best_on_noise(cls, A: LinearOperator, lam: float) -> Self:
         eps, w = seeded_noise(A.input_shape, 8, A.device), seeded_noise(A.output_shape, 9, A.device)
         r = (A(eps) + lam**0.5 * w) / A.norm()
         best, best_gain = None, -math.inf
@@ -66,8 +79,6 @@ class Spectral(Network):
             if best is None or gain > best_gain:
                 best, best_gain = candidate, gain
         assert best is not None
-        if coarse:
-            best._add_coarse_layer()
         return best
 
     @classmethod
@@ -85,10 +96,14 @@ class Spectral(Network):
                 return gram(b.reshape(-1, *full_shape)).reshape(b.shape)
 
             for grid, spectrum in estimates(on_grid, shape, A.periodic, A.device):
-                m = inverse(spectrum, lam).movedim(-1, -len(grid))
-                network = cls(lam, side, shape, grid, len(m), m.is_complex()).to(A.device)
-                network.start.copy_(torch.view_as_real(m) if m.is_complex() else m)
-                yield network
+                yield cls._started(lam, side, shape, grid, spectrum)
+
+    @classmethod
+    def _started(cls, lam: float, side: Side, shape: Sequence[int], grid: Sequence[int], spectrum: Tensor) -> Self:
+        m = inverse(spectrum, lam).movedim(-1, -len(grid))
+        network = cls(lam, side, shape, grid, len(m), m.is_complex()).to(m.device)
+        network.start.copy_(torch.view_as_real(m) if m.is_complex() else m)
+        return network
 
     def _add_coarse_layer(self) -> None:
         sides = self.shape[1:]
@@ -106,19 +121,8 @@ class Spectral(Network):
         if b.shape[1:] != self.shape:
             return self._linear(b.reshape(-1, *self.shape)).reshape(b.shape)
         w, m, *coarse = self._kept.values() or self._factors()
-        filtered = self._filtered(w * b, m)
-        return apply_coarse(b, *coarse).addcmul_(w, filtered) if coarse else w * filtered
-
-    def _filtered(self, x: Tensor, m: Tensor) -> Tensor:
-        """ifft(m ⊙ fft(pad(x))), cropped. Going axis by axis spares the rows that are padding, or will be cropped."""
-        spectrum = torch.fft.rfft(x, self.grid[-1])
-        for axis in range(len(self.grid) - 1):
-            spectrum = torch.fft.fft(spectrum.transpose(axis + 2, -1), self.grid[axis])
-        spectrum = (m * spectrum[:, None]).sum(2) if self.mixing else spectrum.mul_(m)
-        for axis in reversed(range(len(self.grid) - 1)):
-            spectrum = torch.fft.ifft(spectrum, norm="forward").narrow(-1, 0, self.shape[axis + 1])
-            spectrum = spectrum.transpose(axis + 2, -1)
-        return torch.fft.irfft(spectrum, self.grid[-1], norm="forward").narrow(-1, 0, self.shape[-1])
+        convolved = filtered(w * b, m, self.grid)
+        return apply_coarse(b, *coarse).addcmul_(w, convolved) if coarse else w * convolved
 
     def _factors(self) -> tuple[Tensor, ...]:
         """w, m with the inverse transform's scale, and those of the coarse layer."""

@@ -33,6 +33,22 @@ def estimates(
             yield grid, mean_spectrum(gram, shape, grid, device, probes)
 
 
+def tapered_estimate(gram: Gram, shape: Sequence[int], device: torch.device) -> tuple[tuple[int, ...], Tensor]:
+    """For a ``gram`` that is a convolution: its kernel under a triangular window, which keeps the spectrum positive.
+
+    After the taper, a quarter more than the image is as good a grid as twice the image.
+    """
+    point = [side // 2 for side in shape[1:]]
+    impulse = torch.zeros(1, *shape, dtype=torch.float32, device=device)
+    impulse[0].movedim(0, -1)[tuple(point)] = 1
+    values = gram(impulse)[0, :1]
+    for axis, (side, centre) in enumerate(zip(shape[1:], point, strict=True), start=1):
+        window = 1 - (torch.arange(side, device=device) - centre).abs() / (side / 2)
+        values = (values.movedim(axis, -1) * window).movedim(-1, axis)
+    grid = tuple(next_fast_len(side + side // 4, real=True) for side in shape[1:])
+    return grid, PointResponse(values, point).spectrum(grid)
+
+
 def transform(x: Tensor, grid: Sequence[int]) -> Tensor:
     """The real FFT over the last axes, padded with zeros to ``grid``."""
     return torch.fft.rfftn(x, s=tuple(grid))
@@ -85,8 +101,10 @@ def inverse(spectrum: Tensor, lam: float) -> Tensor:
     if not spectrum.is_complex():
         return 1 / (spectrum.clamp_min(0) + lam)
     matrices = spectrum.movedim((0, 1), (-2, -1))
-    values, vectors = torch.linalg.eigh((matrices + matrices.mH) / 2)
-    return ((vectors / (values.clamp_min(0) + lam)[..., None, :]) @ vectors.mH).movedim((-2, -1), (0, 1))
+    # On the CPU, because cuSOLVER's batched eigh fails on tens of thousands of matrices, and these are tiny.
+    values, vectors = torch.linalg.eigh(((matrices + matrices.mH) / 2).cpu())
+    inverses = (vectors / (values.clamp_min(0) + lam)[..., None, :]) @ vectors.mH
+    return inverses.to(spectrum.device).movedim((-2, -1), (0, 1))
 
 
 def _lively_point(gram: Gram, shape: Sequence[int], device: torch.device) -> list[int]:

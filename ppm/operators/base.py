@@ -39,6 +39,8 @@ class LinearOperator(nn.Module):
     """Whether ``closed_form`` exists."""
     adjoint_is_approximate: bool = False
     """Whether ``adjoint`` is knowingly not the transpose, so that training accepts it."""
+    normal_is_convolution: bool = False
+    """Whether ``normal`` is one convolution, so much quicker than A and then Aᵀ that the iteration keeps to it."""
     periodic: bool = False
     """Whether A wraps around the image's edges."""
     subject: str = "picture"
@@ -61,6 +63,7 @@ class LinearOperator(nn.Module):
         self.device = torch.device("cpu")
         self._constants: dict[tuple[str, torch.device, torch.dtype], Any] = {}
         self._norm: float | None = None
+        _keep_freed_memory()
 
     @property
     def exact_adjoint(self) -> bool:
@@ -78,6 +81,9 @@ class LinearOperator(nn.Module):
     def _adjoint(self, y: Measurements) -> Images:
         raise NotImplementedError
 
+    def _normal(self, x: Images) -> Images:
+        return self._adjoint(self._forward(x))
+
     def forward(self, x: Images) -> Measurements:
         """A x."""
         require_batch("x", x, self.input_shape)
@@ -90,7 +96,8 @@ class LinearOperator(nn.Module):
 
     def normal(self, x: Images) -> Images:
         """AᵀA x."""
-        return self.adjoint(self(x))
+        require_batch("x", x, self.input_shape)
+        return _apply_linear(x, self._normal, self._normal) if self.normal_is_convolution else self.adjoint(self(x))
 
     def initial_guess(self, y: Measurements) -> Images:
         """A cheap first reconstruction: by default, the multiple of Aᵀy that fits y best."""
@@ -109,6 +116,10 @@ class LinearOperator(nn.Module):
     def visible(self, x: Images) -> Images:
         """The part of x that lines up with the measurement."""
         return x
+
+    def support(self, like: Tensor) -> Tensor | None:
+        """Where A confines the image: ones there and zeros elsewhere, in the dtype and on the device of ``like``."""
+        return None
 
     def symmetries(self) -> list[tuple[Tensor, Tensor]]:
         """Mirrorings and quarter turns of the image that only reorder the measurement, if any are known.
@@ -162,6 +173,14 @@ class LinearOperator(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.input_shape} -> {self.output_shape}"
+
+
+def _keep_freed_memory() -> None:
+    """glibc returns freed arrays to the system, and faulting them in again takes longer than an FFT of their size.
+
+    It stops doing so for arrays up to the largest that it has seen freed, if that is under 32 MiB.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def _apply_linear(x: Tensor, linear: Callable[[Tensor], Tensor], transpose: Callable[[Tensor], Tensor]) -> Tensor:

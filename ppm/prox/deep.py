@@ -4,6 +4,9 @@ import copy
 import math
 import os
 
+import torch
+from torch import Tensor
+
 from ppm.batched import Images, Measurements
 from ppm.networks import Network
 from ppm.operators import LinearOperator
@@ -43,7 +46,13 @@ class DeepPPM(ProximalMap):
         return math.isclose(self.lam, self._trained_lam, rel_tol=1e-6)
 
     def _method(self) -> Method:
-        return Method(self.network.side, memory=1 if self.network.symmetric else 4, precondition=self.network.solve)
+        return Method(self.network.side, memory=1 if self.network.symmetric else 4, precondition=self._precondition)
+
+    def _precondition(self, b: Tensor) -> Tensor:
+        if self.network.side == "measurement" or (support := self.operator.support(b)) is None:
+            return self.network.solve(b)
+        # Outside the support the system is just λ, and a filter that reached across its edge would spoil both parts.
+        return torch.lerp(b / self.lam, self.network.solve(b * support), support)
 
     def _solve(self, v: Images, y: Measurements, max_iter: int | None) -> Solution:
         if not self._at_trained_ratio():

@@ -10,12 +10,16 @@ from ppm.batched import Images, PerImage, dot, ratio, spread
 from ppm.networks.base import Side
 from ppm.operators import LinearOperator
 
+# AᵀA as a convolution may have eigenvalues of −3e-6 ‖A‖², which λ must outweigh.
+_CONVOLUTION_ERROR = 1e-5
+
 
 class Descent:
     """Flexible preconditioned CG on K w = b, from w = 0, with its own step lengths for each image.
 
     On the image side K = AᵀA + λI and h = w. On the measurement side K = AAᵀ + λI and h = Aᵀw. Either way
-    K = BᵀB + λI, and a step needs only B; Bᵀ follows when the next residual is asked for.
+    K = BᵀB + λI, and a step needs only B; Bᵀ follows when the next residual is asked for. Where AᵀA is a
+    convolution, an image-side step takes that instead of either.
 
     Args:
         memory: how many earlier directions each new one is made conjugate to. 0 is gradient descent and 1 is CG; a
@@ -25,7 +29,8 @@ class Descent:
     def __init__(self, A: LinearOperator, lam: float, side: Side, b: Tensor, memory: int) -> None:
         self._B: Callable[[Tensor], Tensor] = A if side == "image" else A.adjoint
         self._Bt: Callable[[Tensor], Tensor] = A.adjoint if side == "image" else A
-        self._lam, self._side, self._residual = lam, side, b
+        self._convolves = side == "image" and A.normal_is_convolution and lam > _CONVOLUTION_ERROR * A.norm() ** 2
+        self._A, self._lam, self._side, self._residual = A, lam, side, b
         self._earlier: deque[tuple[Tensor, Tensor, PerImage]] = deque(maxlen=memory)
         self._last_step: tuple[Tensor, Tensor, PerImage, Tensor] | None = None
         self.w = torch.zeros_like(b)
@@ -34,8 +39,8 @@ class Descent:
     def residual(self) -> Tensor:
         """b − K w, as carried by the recurrence."""
         if self._last_step is not None:
-            p, Bp, curvature, alpha = self._last_step
-            Kp = torch.add(self._Bt(Bp), p, alpha=self._lam)
+            p, half, curvature, alpha = self._last_step
+            Kp = half if self._convolves else torch.add(self._Bt(half), p, alpha=self._lam)
             self._residual = torch.addcmul(self._residual, alpha, Kp, value=-1)
             self._earlier.append((p, Kp, curvature))
             self._last_step = None
@@ -47,14 +52,18 @@ class Descent:
         p = residual if precondition is None else torch.nan_to_num(precondition(residual), 0.0, 0.0, 0.0)
         for q, Kq, curvature in self._earlier:
             p = torch.addcmul(p, spread(ratio(dot(p, Kq), curvature), p), q, value=-1)
-        Bp = self._B(p)
-        curvature = torch.add(dot(Bp, Bp), dot(p, p), alpha=self._lam)
+        if self._convolves:
+            half = self._A.normal(p).add_(p, alpha=self._lam)
+            curvature = dot(p, half)
+        else:
+            half = self._B(p)
+            curvature = torch.add(dot(half, half), dot(p, p), alpha=self._lam)
         length = ratio(dot(p, residual), curvature)
         length = length if active is None else length * active
         self.w.addcmul_(spread(length, p), p)
         if self._side == "measurement":
-            self.h.addcmul_(spread(length, Bp), Bp)
-        self._last_step = (p, Bp, curvature, spread(length, p))
+            self.h.addcmul_(spread(length, half), half)
+        self._last_step = (p, half, curvature, spread(length, p))
 
     def recycle(self, earlier: "Descent") -> None:
         """Start from the minimum over the directions of an earlier image-side descent, which costs no A or Aᵀ."""

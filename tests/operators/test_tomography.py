@@ -1,9 +1,12 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
 
 from ppm.batched import nrmse
-from ppm.operators import FanBeam, ParallelBeam, check_operator, projectors
+from ppm.operators import FanBeam, FourierParallelBeam, ParallelBeam, check_operator
+from ppm.operators.tomography import projectors
 
 astra = pytest.importorskip("astra")
 
@@ -87,7 +90,24 @@ def test_filtered_backprojection_recovers_a_smooth_image(make, limit):
     assert nrmse(A.initial_guess(A(blob(48))), blob(48)) < limit
 
 
+@pytest.mark.parametrize("beam", [ParallelBeam, FourierParallelBeam])
+@pytest.mark.parametrize("center", [5.0, 26.3])
+def test_filtered_backprojection_joins_the_halves_of_a_turn_about_an_offset_axis(beam, center):
+    A = beam((1, 48, 48), np.arange(160) * np.pi / 80, 32, center)
+    assert nrmse(A.initial_guess(A(blob(48))), blob(48)) < 0.03
+
+
+@pytest.mark.parametrize("beam", [ParallelBeam, FourierParallelBeam, FanBeam])
+def test_filtered_backprojection_of_a_wide_object_has_no_bright_rim(beam):
+    radius = torch.hypot(*torch.meshgrid(*[torch.arange(48) - 23.5] * 2, indexing="ij"))
+    A = beam((1, 48, 48), 90, 24)
+    seen = A.initial_guess(A((radius < 22).float()[None, None]))[0, 0, radius < 10.5]
+    assert (seen - 1).abs().max() < 0.5
+
+
 def test_degrees_are_pointed_out():
+    with warnings.catch_warnings(action="error"):
+        ParallelBeam((1, 8, 8), np.deg2rad(np.arange(20) * 111.246))
     with pytest.warns(UserWarning, match="looks like degrees"):
         ParallelBeam((1, 8, 8), np.arange(0.0, 180, 20))
 

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
-from ppm.operators.astra_geometry import Geometry
+from ppm.operators.tomography.astra_geometry import Geometry
 
 # Rays that stay this close, in pixels, across the image count as one. ASTRA's own float32 rounding is of that order.
 _SAME_RAY = 1e-4
@@ -79,6 +78,8 @@ def _pixel_order(G: NDArray[np.float64], height: int, width: int) -> NDArray[np.
 
 def ray_permutations(geometry: Geometry) -> list[tuple[NDArray[np.float64], NDArray[np.int64]]]:
     """Each symmetry G of the grid that maps the scan onto itself, with the ray that each ray becomes."""
+    from scipy.spatial import KDTree  # not above, since it is slow to import and few need it
+
     normal, t = geometry.single_rays().lines()
     reach = max(geometry.height, geometry.width) / 2
 

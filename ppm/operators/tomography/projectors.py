@@ -13,10 +13,10 @@ from torch import Tensor
 
 from ppm.batched import Images, Measurements
 from ppm.errors import InputError
-from ppm.operators.astra_geometry import Geometry, require_astra_gpu
 from ppm.operators.base import LinearOperator
-from ppm.operators.ray_symmetry import SharedRays, share_rays
 from ppm.operators.sparse import multiply, to_torch_csr
+from ppm.operators.tomography.astra_geometry import Geometry, require_astra_gpu
+from ppm.operators.tomography.ray_symmetry import SharedRays, share_rays
 
 BACKENDS = ("auto", "sparse", "symmetric", "matrix_free", "astra_cuda")
 

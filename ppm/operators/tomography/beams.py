@@ -1,4 +1,4 @@
-"""X-ray CT: ASTRA's projectors, times one scale factor."""
+"""X-ray CT: ASTRA's projectors or the Fourier slice theorem, times one scale factor."""
 
 import math
 import warnings
@@ -8,22 +8,29 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from ppm.batched import Images, Measurements
 from ppm.checks import positive_number, require_batch, whole_number
 from ppm.errors import InputError
-from ppm.operators.astra_geometry import Geometry
 from ppm.operators.base import LinearOperator, checked_shape
-from ppm.operators.projectors import make_projector
-from ppm.operators.ray_symmetry import ray_permutations
+from ppm.operators.tomography.astra_geometry import Geometry
+from ppm.operators.tomography.backprojection import (
+    continued,
+    is_full_turn,
+    overlap_weights,
+    ramp_filtered,
+    view_weights,
+)
+from ppm.operators.tomography.fourier_projector import FourierProjector
+from ppm.operators.tomography.projectors import make_projector
+from ppm.operators.tomography.ray_symmetry import ray_permutations
 
 Angles = int | Tensor | ArrayLike
 
 
 class _Tomography(LinearOperator):
-    """What both beams share. Each channel is projected on its own."""
+    """What all beams share. Each channel is projected on its own."""
 
     subject = "ct"
     measures_projections = True
@@ -53,13 +60,13 @@ class _Tomography(LinearOperator):
         vectors = self._vectors(towards_source, along_detector=np.stack([np.cos(radians), np.sin(radians)], axis=1))
         vectors[:, 1] += (middle - self.center) * vectors[:, 2]
         self._geometry = Geometry(isinstance(self, FanBeam), vectors, detectors, *shape[1:])
-        self.backend, self.projector = make_projector(self._geometry, backend)
+        self.backend, self.projector = self._make_projector(backend)
         self.adjoint_is_approximate = self.projector.adjoint_is_approximate
+        self.normal_is_convolution = self.projector.normal_is_convolution
 
         self.scale = 1.0 if scale is None else positive_number("scale", scale)
         if normalize and scale is None:
-            # The matrix has no negative entry, so its leading singular vector is close to a flat image.
-            self.scale = 1 / self.projector._power_iteration(torch.ones(1, 1, *shape[1:]).double(), rtol=1e-7)
+            self.scale = 1 / self._projector_norm()
             self._norm = 1.0
 
     @property
@@ -69,6 +76,13 @@ class _Tomography(LinearOperator):
     def _vectors(self, towards_source: NDArray, along_detector: NDArray) -> NDArray:
         raise NotImplementedError
 
+    def _make_projector(self, backend: str) -> tuple[str, LinearOperator]:
+        return make_projector(self._geometry, backend)
+
+    def _projector_norm(self) -> float:
+        # The matrix has no negative entry, so its leading singular vector is close to a flat image.
+        return self.projector._power_iteration(torch.ones(1, *self.projector.input_shape).double(), rtol=1e-7)
+
     def _forward(self, x: Images) -> Measurements:
         sinograms = self.projector._forward(x.reshape(-1, *self.projector.input_shape))
         return _scaled(sinograms, self.scale).view(-1, *self.output_shape)
@@ -77,16 +91,34 @@ class _Tomography(LinearOperator):
         images = self.projector._adjoint(y.reshape(-1, *self.projector.output_shape))
         return _scaled(images, self.scale).view(-1, *self.input_shape)
 
+    def _normal(self, x: Images) -> Images:
+        images = self.projector._normal(x.reshape(-1, *self.projector.input_shape))
+        return _scaled(images, self.scale**2).view(-1, *self.input_shape)
+
+    def support(self, like: Tensor) -> Tensor | None:
+        return self.projector.support(like)
+
     def initial_guess(self, y: Measurements) -> Images:
-        """Filtered backprojection with the Ram-Lak filter. For a fan it leaves out the distance weights."""
+        """Filtered backprojection with the Ram-Lak filter. For a fan it leaves out the distance weights.
+
+        Where the image is wider than the detector, each view is continued to the image's rim.
+        """
         require_batch("y", y, self.output_shape)
-        length = next_fast_len(2 * self.detectors, real=True)
-        lag = torch.arange(length, dtype=y.dtype, device=y.device)
-        lag = torch.minimum(lag, length - lag)
-        taps = torch.where(lag % 2 == 1, -1 / (math.pi * lag) ** 2, 0.25 * (lag == 0))
-        filtered = torch.fft.irfft(torch.fft.rfft(y, length) * torch.fft.rfft(taps).real, length)
-        weights = self.constant("view weights", y, lambda: _view_weights(self.angles, self.period).to(y))
-        return self.adjoint(filtered[..., : self.detectors] * weights[:, None]) / self.scale**2
+        sides = (self.center + 0.5, self.detectors - 0.5 - self.center)
+        before, after = (max(0, math.floor(self._rim() - side)) for side in sides)
+        if (before or after) and max(sides) > 1.5 * min(sides) and is_full_turn(self.angles):
+            y = y * overlap_weights(self.detectors, self.center).to(y)
+        weights = self.constant("view weights", y, lambda: view_weights(self.angles, self.period).to(y))
+        filtered = ramp_filtered(continued(y, before, after)) * weights[:, None]
+        return self._wider_adjoint(filtered, before) / self.scale**2
+
+    def _rim(self) -> float:
+        """How many detectors from the axis the ray lies that touches the image's inscribed circle."""
+        raise NotImplementedError
+
+    def _wider_adjoint(self, y: Measurements, before: int) -> Images:
+        """Aᵀy, for views that have ``before`` more columns in front, and any number behind."""
+        return self.adjoint(y[..., before : before + self.detectors])
 
     def symmetries(self) -> list[tuple[Tensor, Tensor]]:
         channels = torch.arange(self.output_shape[0])[:, None] * math.prod(self.output_shape[1:])
@@ -141,8 +173,79 @@ class ParallelBeam(_Tomography):
     def _vectors(self, towards_source: NDArray, along_detector: NDArray) -> NDArray:
         return np.stack([towards_source, np.zeros_like(towards_source), along_detector], axis=1)
 
+    def _rim(self) -> float:
+        return max(self.input_shape[1:]) / 2
+
+    def _wider_adjoint(self, y: Measurements, before: int) -> Images:
+        if y.shape[-1] == self.detectors:
+            return self.adjoint(y)
+
+        def make() -> FourierParallelBeam:
+            center = self.center + before
+            return FourierParallelBeam(self.input_shape, self.angles, y.shape[-1], center, scale=self.scale)
+
+        return self.constant("wider", y, make).adjoint(y)
+
     def settings(self) -> dict[str, Any]:
         return self._common_settings()
+
+
+class FourierParallelBeam(ParallelBeam):
+    """The scan of `ParallelBeam` by the Fourier slice theorem, in torch alone: quick to build and to apply at any size.
+
+    Where the detector sees the whole image in every view, as it does by default, ``normal_is_convolution``.
+
+    Args:
+        circle: confine the image to the circle that every view sees, and ignore the pixels outside it. AᵀA is then a
+            convolution on a narrow detector too. It is wrong for an object that reaches beyond that circle.
+
+    The other arguments are those of `ParallelBeam`. There is only one backend.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        angles: Angles,
+        detectors: int | None = None,
+        center: float | None = None,
+        normalize: bool = True,
+        *,
+        scale: float | None = None,
+        backend: str = "auto",
+        circle: bool = False,
+    ) -> None:
+        if not isinstance(circle, bool | np.bool_):
+            raise InputError(f"circle must be true or false, but it is {circle!r}.")
+        self.circle = bool(circle)
+        super().__init__(shape, angles, detectors, center, normalize, scale=scale, backend=backend)
+
+    def _make_projector(self, backend: str) -> tuple[str, LinearOperator]:
+        if backend not in ("auto", "fourier"):
+            raise InputError(f"FourierParallelBeam has no backend {backend!r}. Leave it out, or use ParallelBeam.")
+        _, height, width = self.input_shape
+        return "fourier", FourierProjector(height, width, self.angles, self.detectors, self.center, self.circle)
+
+    def _rim(self) -> float:
+        return 0 if self.circle else super()._rim()
+
+    def norm(self) -> float:
+        if self._norm is None:
+            self._norm = self.scale * self._projector_norm()
+        return self._norm
+
+    def _projector_norm(self) -> float:
+        """By power iteration on AᵀA from a flat image, in which each step gains about a digit."""
+        x, estimate = torch.ones(1, *self.projector.input_shape, dtype=torch.float32, device=self.device), 0.0
+        for _ in range(50):
+            previous, x = estimate, self.projector.normal(x / x.square().sum().sqrt())
+            if not (estimate := math.sqrt(x.square().sum())):
+                raise InputError("The detector sees no pixel of the image. Check detectors and center.")
+            if estimate - previous < 2e-3 * estimate:
+                break
+        return math.sqrt(estimate)
+
+    def settings(self) -> dict[str, Any]:
+        return {**self._common_settings(), "circle": self.circle}
 
 
 class FanBeam(_Tomography):
@@ -192,6 +295,10 @@ class FanBeam(_Tomography):
         source, detector = self.source_distance * towards_source, -self.detector_distance * towards_source
         return np.stack([source, detector, self.detector_spacing * along_detector], axis=1)
 
+    def _rim(self) -> float:
+        half_angle = math.asin(max(self.input_shape[1:]) / 2 / self.source_distance)
+        return (self.source_distance + self.detector_distance) * math.tan(half_angle) / self.detector_spacing
+
     def settings(self) -> dict[str, Any]:
         distances = {"source_distance": self.source_distance, "detector_distance": self.detector_distance}
         return {**self._common_settings(), **distances, "detector_spacing": self.detector_spacing}
@@ -209,7 +316,7 @@ def _checked_angles(angles: Angles, period: float) -> NDArray[np.float64]:
         return np.arange(count) * period / count
     if values.ndim != 1 or not len(values) or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
         raise InputError("angles must be a count, or a flat list of finite angles in radians.")
-    if np.ptp(values) > 4 * math.pi:
+    if np.ptp(values) > 4 * math.pi and _looks_like_degrees(values):
         warnings.warn(
             f"The angles span {np.ptp(values):.4g} radians, which looks like degrees. If so, convert with np.deg2rad.",
             stacklevel=4,
@@ -217,8 +324,7 @@ def _checked_angles(angles: Angles, period: float) -> NDArray[np.float64]:
     return values.astype(np.float64)
 
 
-def _view_weights(angles: Tensor, period: float) -> Tensor:
-    """Each view's share of the half turn: half the gap to either neighbour, where a missing wedge is no gap."""
-    ordered, order = torch.sort(angles % period)
-    gaps = torch.diff(ordered, append=ordered[:1] + period).clamp(max=4 * period / len(angles))
-    return ((gaps + gaps.roll(1)) * math.pi / (2 * period))[order.argsort()]
+def _looks_like_degrees(values: NDArray) -> bool:
+    """Golden angles span many turns in radians too, but unlike degrees they step by the golden ratio of a turn."""
+    golden = math.pi * (math.sqrt(5) - 1) / 2 * np.array([1, 2, math.sqrt(5) - 1, (math.sqrt(5) - 1) / 2])
+    return not np.isclose(np.median(np.abs(np.diff(values))), golden, rtol=1e-3).any()

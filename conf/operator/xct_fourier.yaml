@@ -1,0 +1,7 @@
+_target_: ppm.operators.FourierParallelBeam
+shape: [1, 128, 128]
+angles: 60       # a count over 180 degrees, a list in radians, or a file
+detectors: null  # null covers the diagonal
+center: null     # the detector column of the rotation axis; null is the middle
+normalize: true
+circle: false    # true confines the image to the circle that every view sees

@@ -1,0 +1,52 @@
+"""Convolution as a product of spectra, on a grid that may be padded."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+# On a CPU, a piece of this many values stays in the cache from a transform to its inverse.
+_PIECE = 2**18
+
+
+def filtered(x: Tensor, multiplier: Tensor, grid: Sequence[int]) -> Tensor:
+    """ifft(multiplier ⊙ fft(pad(x))), cropped, over the last axes, with neither transform scaled.
+
+    Going axis by axis spares the rows that are padding, or will be cropped.
+
+    Args:
+        multiplier: (channel or 1, *frequencies), or (channel, channel, *frequencies) to mix the channels. The halved
+            last axis comes first among the frequencies, as `spectrum_of` leaves it.
+    """
+    axes, sides = len(grid), x.shape[2:]
+
+    def along_other_axes(half: Tensor, m: Tensor) -> Tensor:
+        for axis in range(axes - 1):
+            half = torch.fft.fft(half.transpose(axis + 2, -1) if axis else half, grid[axis])
+        half = (m * half[:, None]).sum(2) if m.ndim > axes + 1 else half.mul_(m)
+        for axis in reversed(range(axes - 1)):
+            half = torch.fft.ifft(half, norm="forward").narrow(-1, 0, sides[axis])
+            half = half.transpose(axis + 2, -1) if axis else half
+        return half
+
+    def back(half: Tensor) -> Tensor:
+        return torch.fft.irfft(half, grid[-1], norm="forward").narrow(-1, 0, sides[-1])
+
+    pieces = -(-x.numel() // _PIECE) if x.is_cpu and axes > 1 else 1
+    half = _in_pieces(lambda rows: torch.fft.rfft(rows, grid[-1]), pieces, -axes, x).transpose(2, -1)
+    half = _in_pieces(along_other_axes, pieces, -axes, half, multiplier).transpose(2, -1)
+    return _in_pieces(back, pieces, -axes, half)
+
+
+def spectrum_of(kernel: Tensor) -> Tensor:
+    """The multiplier with which `filtered` convolves by a 2-D kernel that is even about index (0, 0)."""
+    real = torch.fft.rfft2(kernel, norm="forward").real.mT.contiguous()
+    # A product of two complex tensors is quicker than a mixed one.
+    return real.to(real.dtype.to_complex())
+
+
+def _in_pieces(function: Callable[..., Tensor], pieces: int, axis: int, *tensors: Tensor) -> Tensor:
+    if pieces == 1:
+        return function(*tensors)
+    parts = zip(*(tensor.chunk(pieces, axis) for tensor in tensors), strict=True)
+    return torch.cat([function(*part) for part in parts], axis)

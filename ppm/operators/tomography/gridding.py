@@ -1,0 +1,109 @@
+"""The spectrum of a real image at any frequencies, and its exact transpose: a non-uniform FFT by gridding.
+
+The image is divided by a window's transform, padded to twice its size and transformed. Each wanted value is then a sum
+over the nearest grid points, weighted by the window. That sum is a sparse matrix, so it runs on any device. The window
+is the "exponential of a semicircle" of Barnett, Magland and af Klinteberg (2019).
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from ppm.batched import Images, Measurements
+from ppm.operators.base import LinearOperator
+from ppm.operators.sparse import multiply, to_torch_csr
+
+# Six grid points along each axis give a relative error of about 1e-5.
+_WIDTH = 6
+_MARGIN = _WIDTH // 2
+
+
+class Gridding(LinearOperator):
+    """x ↦ Σ x[i, j] exp(−2πi (f (i − height // 2) + g (j − width // 2))), as (frequency, real and imaginary part).
+
+    Args:
+        vertical: each f, in cycles per pixel, from −½ to ½.
+        horizontal: each g, from 0 to ½. A real image's spectrum on the other half plane is the conjugate.
+    """
+
+    def __init__(self, height: int, width: int, vertical: Tensor, horizontal: Tensor) -> None:
+        super().__init__((1, height, width), (len(vertical), 2))
+        self._grid = tuple(2 * next_fast_len(max(side, 2 * _WIDTH), real=True) for side in (height, width))
+        self._rows, self._columns = (
+            slice(length // 2 - side // 2, length // 2 - side // 2 + side)
+            for side, length in zip((height, width), self._grid, strict=True)
+        )
+        # The half plane is stored column by column, with a margin on either side for the window to reach into.
+        self._stored = (self._grid[1] // 2 + 1 + 2 * _MARGIN, self._grid[0])
+        matrix = self._interpolation(vertical, horizontal)
+        self.matrices = {"A": matrix, "At": matrix.T.tocsr()}
+
+    def _interpolation(self, vertical: Tensor, horizontal: Tensor) -> scipy.sparse.csr_array:
+        rows, row_weights = _neighbours(vertical * self._grid[0], self._grid[0], shift=0)
+        columns, column_weights = _neighbours(horizontal * self._grid[1], self._stored[0], shift=_MARGIN)
+        indices = (self._stored[1] * columns[:, :, None] + rows[:, None]).flatten().numpy()
+        values = (column_weights[:, :, None] * row_weights[:, None]).flatten().numpy()
+        starts = np.arange(0, len(values) + 1, _WIDTH**2, dtype=np.int32 if len(values) < 2**31 else np.int64)
+        return scipy.sparse.csr_array((values, indices, starts), (len(vertical), math.prod(self._stored)))
+
+    def _forward(self, x: Images) -> Measurements:
+        padded = x.new_zeros(len(x), x.shape[2], self._grid[1])
+        torch.mul(x[:, 0], self._correction(x), out=padded[..., self._columns])
+        half = torch.fft.rfft(padded).transpose(1, 2)
+        plane = half.new_zeros(len(x), *self._stored)
+        plane[:, _MARGIN:-_MARGIN, self._rows] = half
+        plane[:, :_MARGIN, self._rows] = half[:, 1 : _MARGIN + 1].flip(1).conj()
+        plane[:, -_MARGIN:, self._rows] = half[:, -_MARGIN - 1 : -1].flip(1).conj()
+        return self._product("A", torch.view_as_real(torch.fft.fft(plane)).flatten(1, 2))
+
+    def _adjoint(self, y: Measurements) -> Images:
+        plane = torch.view_as_complex(self._product("At", y)).view(len(y), *self._stored)
+        plane = torch.fft.ifft(plane, norm="forward")[..., self._rows]
+        half = plane[:, _MARGIN:-_MARGIN]
+        # irfft counts every column twice but for the outer two, which this doubles as it folds the margins back.
+        half[:, : _MARGIN + 1] += plane[:, : _MARGIN + 1].flip(1).conj()
+        half[:, -_MARGIN - 1 :] += plane[:, -_MARGIN - 1 :].flip(1).conj()
+        padded = torch.fft.irfft(half.transpose(1, 2), self._grid[1], norm="forward")
+        return (padded[:, None, :, self._columns] * self._correction(y)).mul_(0.5)
+
+    def _product(self, name: str, pairs: Tensor) -> Tensor:
+        """The matrix times (image, point, real and imaginary part)."""
+        matrix = self.constant(name, pairs, lambda: to_torch_csr(self.matrices[name], pairs))
+        product = multiply(matrix, pairs.transpose(0, 1).flatten(1))
+        return product.view(-1, len(pairs), 2).transpose(0, 1).contiguous()
+
+    def _correction(self, like: Tensor) -> Tensor:
+        def make() -> Tensor:
+            rows, columns = map(_window_transform, self.input_shape[1:], self._grid)
+            return torch.outer(1 / rows, 1 / columns).to(like)
+
+        return self.constant("correction", like, make)
+
+
+def _window(distance: Tensor) -> Tensor:
+    return distance.square().mul_(-4 / _WIDTH**2).add_(1).clamp_min_(0).sqrt_().sub_(1).mul_(2.3 * _WIDTH).exp_()
+
+
+def _window_transform(side: int, length: int) -> Tensor:
+    """At each pixel's distance from the centre, by Gauss–Legendre quadrature."""
+    nodes, weights = (torch.from_numpy(part) * _WIDTH / 2 for part in np.polynomial.legendre.leggauss(8 * _WIDTH))
+    pixels = torch.arange(side, dtype=torch.float64) - side // 2
+    return torch.cos(torch.outer(pixels, nodes) * (2 * math.pi / length)) @ (weights * _window(nodes))
+
+
+def _neighbours(positions: Tensor, length: int, shift: int) -> tuple[Tensor, Tensor]:
+    """The indices of the grid points near each position, in rising order, and their weights."""
+    first = positions.floor().int()[:, None] - (_MARGIN - 1)
+    points = first + torch.arange(_WIDTH, dtype=torch.int32)
+    weights = _window((first - positions[:, None]).float() + torch.arange(_WIDTH))
+    # The image lies in the middle of the grid, not around its origin, which turns every other sign.
+    weights *= 1 - 2 * (points & 1)
+    indices = (points + shift).remainder_(length)
+    wraps = indices[:, 0] > indices[:, -1]
+    indices[wraps], order = indices[wraps].sort()
+    weights[wraps] = weights[wraps].gather(1, order)
+    return indices, weights
