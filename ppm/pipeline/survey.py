@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ppm.batched import Images
+from ppm.batched import Images, dot, ratio, spread, unit_norm
 from ppm.errors import InputError
 from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise
@@ -15,6 +15,7 @@ from ppm.pipeline.readings import Readings
 from ppm.preparation.levels import estimate_noise
 
 _MOST_ROUGHNESS = 0.01
+_SCALE_SLACK = 3
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,12 @@ def first_image(A: LinearOperator, readings: Readings) -> Images:
     if planes.weights is not None and y.ndim > 3 and not planes.weights.all():
         known = (planes.weights > 0).to(y.dtype)
         y = _filled(y.flatten(0, -3)[:, None], known.flatten(0, -3)[:, None]).view(y.shape)
-    return A.initial_guess(y).reshape(len(readings), -1, *A.input_shape[1:])
+    x = A.initial_guess(y)
+    # A guess may take the operator's scale for 1, as a blurred picture does for the sharp one.
+    fitted, size = unit_norm(A(x))
+    scale = ratio(dot(fitted, y), size)
+    far_off = (scale != 0) & ((scale < 1 / _SCALE_SLACK) | (scale > _SCALE_SLACK))
+    return (x * spread(scale.where(far_off, 1), x)).reshape(len(readings), -1, *A.input_shape[1:])
 
 
 def _filled(y: Tensor, known: Tensor) -> Tensor:

@@ -1,0 +1,49 @@
+import pytest
+
+import ppm
+from ppm.errors import InputError
+from ppm.operators import Blur, FunctionOperator
+from ppm.pipeline import Reconstructor, maps
+from tests.pipeline.scenes import GREY, SIDE, blur, error, measured
+from tests.problems import LOPSIDED
+
+Y, SIGMA = measured(blur(), GREY)
+
+
+def origin(A, cache, y=Y, **options):
+    return Reconstructor(A, y, cache=cache, **options).assumed["map"]
+
+
+def test_a_cached_map_is_reused_a_damaged_one_made_again_and_an_old_one_dropped(tmp_path, monkeypatch):
+    assert "set up from the operator" in origin(blur(), tmp_path)
+    assert "from the cache" in origin(blur(), tmp_path, y=1000 * Y)
+    (entry,) = tmp_path.iterdir()
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert "set up from the operator" in origin(blur(), tmp_path)
+
+    (tmp_path / "model.safetensors").write_text("not the cache's own")
+    monkeypatch.setattr(maps, "CACHE_BYTES", 1.5 * entry.stat().st_size)
+    assert "from the cache" not in origin(blur(), tmp_path, sigma=20 * SIGMA)
+    assert not entry.exists()
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_operators_of_ones_own_do_not_share_a_cached_map(tmp_path):
+    def shaken(by):
+        return FunctionOperator(lambda x: x + x.roll(by, -1), shape=Y.shape[1:])
+
+    found = ["from the cache" in origin(shaken(by), tmp_path, sigma=0.01, gamma=0.05) for by in (1, 2, 1, 2)]
+    assert found == [False, False, True, True]
+
+
+def test_a_cache_that_cannot_be_written_costs_only_a_warning(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.warns(UserWarning, match="not kept"):
+        assert "set up" in origin(blur(), tmp_path / "file" / "maps")
+
+
+def test_a_given_map_serves_at_any_sigma_but_not_at_another_size():
+    F = ppm.fit(blur(), sigma=0.05, gamma=0.05, model="spectral", steps=0)
+    assert error(ppm.reconstruct(blur(), Y, map=F).value, ppm.reconstruct(blur(), Y).value) < 0.02
+    with pytest.raises(InputError, match="cannot serve"):
+        ppm.reconstruct(Blur(LOPSIDED, (1, SIDE, SIDE - 5), "valid"), Y[..., 5:], map=F)
