@@ -1,4 +1,4 @@
-"""Float32 arithmetic that really is float32."""
+"""Where float32 must be float32, and where bf16 pays."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -51,3 +51,10 @@ def _cudnn_flag() -> bool:
 def _set_flags(matmul: str, cudnn: bool) -> None:
     torch.set_float32_matmul_precision(matmul)
     _backends.cudnn.allow_tf32 = cudnn
+
+
+def has_fast_bf16(device: torch.device) -> bool:
+    """Whether the device multiplies bf16 in hardware. Elsewhere it is emulated, and slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device) >= (8, 0)
+    return device.type == "cpu" and torch.backends.mkldnn.is_available() and torch.cpu._is_avx512_bf16_supported()
