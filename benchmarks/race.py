@@ -15,8 +15,9 @@ from benchmarks.contenders import CONTENDERS, GAMMA, Contender, DoesNotFit, astr
 from benchmarks.meters import cost, interleaved_seconds
 from ppm.batched import residual_nrmse
 from ppm.operators import ParallelBeam
-from ppm.prox import ConjugateGradient, ProximalMap, reference_map
+from ppm.prox import ConjugateGradient, DeepPPM, reference_map
 from ppm.prox.solver import Method, iterate
+from ppm.prox.stopping import RelativeResidual
 
 LEVELS = (0.1, 0.01, 0.001)
 CERTIFIED_LEVEL = 0.01
@@ -50,13 +51,13 @@ class Race:
 class Trial:
     """A contender on one image. It measures with its own operator, and is judged by that operator's exact map."""
 
-    def __init__(self, contender: Contender, truth: Tensor, seed: int, guide: ProximalMap) -> None:
+    def __init__(self, contender: Contender, truth: Tensor, seed: int, guide: DeepPPM) -> None:
         A, noise = contender.operator, torch.Generator().manual_seed(seed)
         self.y = A(truth) + guide.sigma * torch.randn(1, *A.output_shape, generator=noise)
         self.v = (contender.first_guess or guide.operator.initial_guess)(self.y)
         # Any preconditioner leads to the same answer, and a good one saves minutes on the slow operators.
-        method = guide._method() if guide._method().side == "image" else Method()
-        self.exact = iterate(A, guide.lam, self.v.double(), self.y.double(), method, 1000, rtol=1e-6).value
+        method = guide._method(guide.operator) if guide.network.side == "image" else Method()
+        self.exact = iterate(A, guide.lam, self.v.double(), self.y.double(), method, RelativeResidual(1e-6), 1000).value
         self.call, self.most_steps = contender.prepare(self.v, self.y), contender.most_steps
         self.errors: dict[int, float] = {}
         self.error(1)

@@ -7,10 +7,11 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor, nn
 
-from ppm.batched import Images, Measurements
+from ppm.batched import Images, Measurements, PerImage
 from ppm.operators import LinearOperator
 
 Side = Literal["image", "measurement"]
+Inverse = Callable[[Tensor], Tensor]
 
 
 class Network(nn.Module):
@@ -34,10 +35,16 @@ class Network(nn.Module):
 
     def correction(self, A: LinearOperator, r: Measurements) -> Images:
         """h, for one Aᵀ and one pass through the network."""
-        if self.side == "image":
-            h = self.solve(A.adjoint(r))
-            return h if (support := A.support(h)) is None else h * support
-        return A.adjoint(self.solve(r))
+        return self.image_correction(A, A.adjoint(r)) if self.side == "image" else A.adjoint(self.solve(r))
+
+    def image_correction(self, A: LinearOperator, z: Images) -> Images:
+        """h from z = Aᵀr, on the image side."""
+        h = self.solve(z)
+        return h if (support := A.support(h)) is None else h * support
+
+    def at(self, lam: float | PerImage) -> Inverse:
+        """``solve``, brought as near to the inverse at another λ as the network allows."""
+        return self.solve
 
     def solve(self, b: Tensor) -> Tensor:
         """``forward`` in the precision of the weights, with the result in that of ``b``."""
@@ -48,8 +55,15 @@ class Network(nn.Module):
         return next(self.parameters()).dtype
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Weights stay in float32 at least, as operators do: an inverse magnifies rounding, and FFTs refuse less."""
+
+        def convert(tensor: Tensor) -> Tensor:
+            result = fn(tensor)
+            return tensor.to(result.device) if result.is_floating_point() and result.element_size() < 4 else result
+
         vars(self).pop("dtype", None)
-        return super()._apply(fn, recurse)
+        with torch.inference_mode(False):
+            return super()._apply(convert, recurse)
 
     def settings(self) -> dict[str, Any]:
         """JSON values from which the constructor rebuilds the network, but for its weights."""

@@ -13,6 +13,7 @@ from ppm.networks.dense import Dense
 from ppm.networks.drunet import DRUNet, SmallDRUNet
 from ppm.networks.spectral import Spectral
 from ppm.operators import LinearOperator
+from ppm.precision import full_precision
 
 NETWORKS: dict[str, Any] = {kind.name: kind for kind in (DRUNet, SmallDRUNet, Spectral, Dense)}
 
@@ -26,7 +27,7 @@ def build_network(
     if unknown := sorted(options.keys() - known):
         raise InputError(f"Model {name} has no option {', '.join(unknown)}. It has: {', '.join(known) or 'none'}.")
     lam = (positive_number("sigma", sigma) / positive_number("gamma", gamma)) ** 2
-    with torch.random.fork_rng(devices=[]), torch.no_grad():
+    with torch.random.fork_rng(devices=[]), torch.no_grad(), full_precision():
         torch.default_generator.manual_seed(seed)
         return set_up(A, lam, **options).to(A.device)
 

@@ -35,6 +35,10 @@ class CoarseLayer(nn.Module):
             multiplier = multiplier.index_select(axis, frequencies)
         self.scale.copy_((multiplier.flatten() / math.sqrt(multiplier.numel())).sqrt())
 
+    def largest_gain(self) -> Tensor:
+        """The largest multiplier at any of the modes, from which D was made."""
+        return self.scale.max().square() * math.sqrt(len(self.scale))
+
     def factors(self) -> tuple[Tensor, ...]:
         """D (C + Cᵀ) D, and then U for each axis."""
         bases = (getattr(self, f"basis{axis}") for axis in range(len(self.modes)))

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from ppm.batched import Measurements, dot, norm, ratio
-from ppm.networks.base import Network, Side
+from ppm.batched import Measurements, PerImage, dot, norm, ratio
+from ppm.networks.base import Inverse, Network, Side
 from ppm.networks.coarse import CoarseLayer, apply_coarse, mode_counts
 from ppm.networks.kept import Kept
 from ppm.networks.spectrum import estimates, inverse, tapered_estimate
@@ -112,17 +113,35 @@ class Spectral(Network):
         self.coarse.scale_like(multiplier.movedim(0, -1), sides, self.grid)
 
     def forward(self, b: Tensor) -> Tensor:
-        if torch.is_autocast_enabled("cpu" if b.is_cpu else "cuda"):
-            with torch.autocast(b.device.type, enabled=False):
-                return self._linear(b)
-        return self._linear(b)
+        return self._linear(b, *(self._kept.values() or self._factors()))
 
-    def _linear(self, b: Tensor) -> Tensor:
-        if b.shape[1:] != self.shape:
-            return self._linear(b.reshape(-1, *self.shape)).reshape(b.shape)
+    def at(self, lam: float | PerImage) -> Inverse:
+        """w²m stands for 1 / (spectrum + λ), which says how it follows λ."""
+        if self.mixing or (not isinstance(lam, Tensor) and math.isclose(lam, self.lam, rel_tol=1e-6)):
+            return self.solve
         w, m, *coarse = self._kept.values() or self._factors()
-        convolved = filtered(w * b, m, self.grid)
-        return apply_coarse(b, *coarse).addcmul_(w, convolved) if coarse else w * convolved
+        change = torch.as_tensor(lam, dtype=w.dtype, device=w.device).view(-1, *[1] * len(self.shape)) - self.lam
+        # Training has moved m, so for a smaller λ only the untrained start is sure to keep the denominator positive.
+        w2 = w.square().mean()
+        gain = torch.where(change > 0, m.real * (math.prod(self.grid) * w2), self.start * w2.clamp_max(1))
+        m = m / (1 + change * gain).clamp_min(1e-4)
+        if self.coarse is None:
+            return partial(self._adapted, (w, m), None)
+        return partial(self._adapted, (w, m, *coarse), (1 + change.clamp_min(0) * self.coarse.largest_gain()) ** -2)
+
+    def _adapted(self, factors: tuple[Tensor, ...], coarse_share: Tensor | None, b: Tensor) -> Tensor:
+        return self._linear(b.to(self.dtype), *factors, coarse_share=coarse_share).to(b.dtype)
+
+    def _linear(self, b: Tensor, w: Tensor, m: Tensor, *coarse: Tensor, coarse_share: Tensor | None = None) -> Tensor:
+        if torch.is_autocast_enabled(device := "cpu" if b.is_cpu else "cuda"):
+            with torch.autocast(device, enabled=False):
+                return self._linear(b, w, m, *coarse, coarse_share=coarse_share)
+        if b.shape[1:] != self.shape:
+            return self._linear(b.reshape(-1, *self.shape), w, m, *coarse, coarse_share=coarse_share).reshape(b.shape)
+        convolved = filtered(w * b, m, self.grid, self.mixing)
+        if not coarse:
+            return w * convolved
+        return apply_coarse(b if coarse_share is None else b * coarse_share, *coarse).addcmul_(w, convolved)
 
     def _factors(self) -> tuple[Tensor, ...]:
         """w, m with the inverse transform's scale, and those of the coarse layer."""

@@ -9,21 +9,21 @@ from torch import Tensor
 _PIECE = 2**18
 
 
-def filtered(x: Tensor, multiplier: Tensor, grid: Sequence[int]) -> Tensor:
+def filtered(x: Tensor, multiplier: Tensor, grid: Sequence[int], mixing: bool = False) -> Tensor:
     """ifft(multiplier ⊙ fft(pad(x))), cropped, over the last axes, with neither transform scaled.
 
     Going axis by axis spares the rows that are padding, or will be cropped.
 
     Args:
-        multiplier: (channel or 1, *frequencies), or (channel, channel, *frequencies) to mix the channels. The halved
-            last axis comes first among the frequencies, as `spectrum_of` leaves it.
+        multiplier: it broadcasts against (image, channel, *frequencies), where the halved last axis comes first.
+        mixing: the multiplier is (channel, channel, *frequencies), a matrix at each frequency.
     """
     axes, sides = len(grid), x.shape[2:]
 
     def along_other_axes(half: Tensor, m: Tensor) -> Tensor:
         for axis in range(axes - 1):
             half = torch.fft.fft(half.transpose(axis + 2, -1) if axis else half, grid[axis])
-        half = (m * half[:, None]).sum(2) if m.ndim > axes + 1 else half.mul_(m)
+        half = (m * half[:, None]).sum(2) if mixing else half.mul_(m)
         for axis in reversed(range(axes - 1)):
             half = torch.fft.ifft(half, norm="forward").narrow(-1, 0, sides[axis])
             half = half.transpose(axis + 2, -1) if axis else half

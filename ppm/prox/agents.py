@@ -1,4 +1,4 @@
-"""A data agent that carries its solution from one call to the next."""
+"""Data agents that carry their work from one call to the next."""
 
 import math
 
@@ -8,6 +8,7 @@ from torch import Tensor
 from ppm.batched import Images, Measurements, PerImage, dot, norm, spread, unit_norm
 from ppm.checks import require_batch, require_finite
 from ppm.errors import InputError
+from ppm.networks import Network
 from ppm.operators import LinearOperator
 from ppm.prox.krylov import Descent
 from ppm.prox.solver import Method, condition_number
@@ -16,8 +17,39 @@ from ppm.prox.solver import Method, condition_number
 _KEPT_VALUES, _MOST_DIRECTIONS = 50_000_000, 8
 
 
+def _checked(v: Images, A: LinearOperator, y: Measurements) -> Images:
+    require_batch("v", v, A.input_shape)
+    require_finite("v", v)
+    if len(v) != len(y):
+        raise InputError(f"v holds {len(v)} images, but this agent has {len(y)} measurements.")
+    if v.device != y.device:
+        raise InputError(f"v is on {v.device} but y is on {y.device}. Move them to one device.")
+    return v.to(torch.promote_types(v.dtype, torch.float32))
+
+
+class ConvolvingAgent:
+    """v ↦ v + H(z) by one network call, where AᵀA is a convolution: z = Aᵀ(y − A v₀) − AᵀA (v − v₀).
+
+    Starting from the first v, not from zero, keeps the convolution's rounding small beside z.
+    """
+
+    def __init__(self, A: LinearOperator, network: Network, y: Measurements) -> None:
+        self._A, self._network, self._y = A, network, y
+        self._first: tuple[Images, Images] | None = None
+
+    def __call__(self, v: Images) -> Images:
+        A, v = self._A, _checked(v, self._A, self._y)
+        if torch.is_grad_enabled() and (v.requires_grad or self._y.requires_grad):
+            z = A.adjoint(self._y - A(v))
+        elif self._first is None:
+            self._first = (v.clone(), z := A.adjoint(self._y - A(v)))
+        else:
+            z = self._first[1] - A.normal(v - self._first[0])
+        return v + self._network.image_correction(A, z)
+
+
 class WarmAgent:
-    """v ↦ about F(v; y), by ``steps`` steps from where the last call ended, each for one A and one Aᵀ.
+    """v ↦ about F(v; y), by ``steps`` steps from where the last call ended, each for one A and one Aᵀ, or one AᵀA.
 
     If v settles, the answer settles on the exact F(v; y), so MACE keeps its true fixed point.
     """
@@ -31,10 +63,7 @@ class WarmAgent:
 
     @torch.no_grad()
     def __call__(self, v: Images) -> Images:
-        require_batch("v", v, self._A.input_shape)
-        require_finite("v", v)
-        if len(v) != len(self._y):
-            raise InputError(f"v holds {len(v)} images, but this agent has {len(self._y)} measurements.")
+        v = _checked(v, self._A, self._y)
         return self._on_images(v) if self._method.side == "image" else self._on_measurements(v)
 
     def _on_images(self, v: Images) -> Images:

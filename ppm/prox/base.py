@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -17,6 +18,8 @@ from ppm.prox.agents import WarmAgent
 from ppm.prox.certificate import certify
 from ppm.prox.krylov import Descent
 from ppm.prox.solver import Method, Solution, enough_steps, iterate
+from ppm.prox.stopping import ErrorBound, Goal
+from ppm.prox.weights import Weighted, checked_weights
 
 
 class ConvergenceWarning(UserWarning):
@@ -25,6 +28,9 @@ class ConvergenceWarning(UserWarning):
 
 class ProximalMap(nn.Module):
     """F(v; y) = argmin_x ‖y − A x‖² / (2σ²) + ‖x − v‖² / (2γ²). It depends on σ and γ only through λ = σ²/γ²."""
+
+    _default_tol = 1e-2
+    """What a direct method iterates to where it does not apply, as under weights."""
 
     def __init__(self, A: LinearOperator, *, sigma: float, gamma: float) -> None:
         super().__init__()
@@ -42,48 +48,70 @@ class ProximalMap(nn.Module):
         """F(v; y), with a `ConvergenceWarning` if the solver stops short."""
         return self._value(self.solve(v, y))
 
-    def solve(self, v: Images, y: Measurements, tol: float | None = None, max_iter: int | None = None) -> Solution:
+    def solve(
+        self,
+        v: Images,
+        y: Measurements,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        *,
+        weights: Tensor | None = None,
+    ) -> Solution:
         """F(v; y) with its error bound.
 
         Args:
             tol: iterate until the Res-NRMSE of each image is certainly at most this.
             max_iter: the most steps to take. With ``tol`` the default is as many as the conditioning can call for.
+            weights: W ≥ 0 in the shape of y, for the data term Σ W (y − A x)² / (2σ²). Zero masks a reading, even NaN.
         """
+        y, weights = self._masked(y, weights)
         v, y = self._checked(v, y)
         max_iter = None if max_iter is None else whole_number("max_iter", max_iter)
-        if tol is None:
-            return self._solve(v, y, max_iter)
-        return self._refine(v, y, positive_number("tol", tol), max_iter)
+        if tol is None and weights is None and (solution := self._direct(v, y)):
+            return solution
+        goal, most_steps = self._default_goal() if tol is None else (ErrorBound(positive_number("tol", tol)), None)
+        A, data = self._data_term(y, weights)
+        most_steps = max_iter or most_steps or enough_steps(A, self.lam, goal.level)
+        solution = iterate(A, self.lam, v, data, self._method(A), goal, most_steps)
+        if torch.is_grad_enabled() and any(given is not None and given.requires_grad for given in (v, y, weights)):
+            return replace(solution, value=_ImplicitGradient.apply(self, A, solution.value, v, y, weights))
+        return solution
 
     @torch.no_grad()
-    def descend(self, v: Images, y: Measurements, steps: int) -> Images:
+    def descend(self, v: Images, y: Measurements, steps: int, *, weights: Tensor | None = None) -> Images:
         """About F(v; y), by a fixed number of steps and with no certificate: for ``steps`` + ½ pairs of A and Aᵀ."""
+        y, weights = self._masked(y, weights)
         v, y = self._checked(v, y)
-        A, method = self.operator, self._method()
-        b, size = unit_norm(method.right_hand_side(A, y - A(v)))
+        A, data = self._data_term(y, weights)
+        method = self._method(A)
+        b, size = unit_norm(method.right_hand_side(A, data.to(v.dtype) - A(v)))
         descent = Descent(A, self.lam, method.side, b, method.memory)
         for _ in range(whole_number("steps", steps)):
             descent.step(method.precondition)
         return torch.addcmul(v, descent.h, spread(size, v))
 
-    def agent(self, y: Measurements, steps: int | None = None, tol: float | None = None) -> Callable[[Images], Images]:
+    def agent(
+        self, y: Measurements, steps: int | None = None, tol: float | None = None, *, weights: Tensor | None = None
+    ) -> Callable[[Images], Images]:
         """v ↦ F(v; y), for MACE.
 
         Args:
             steps: take this many steps in each call, from where the last call ended. Such an agent has a state, so make
                 a new one for each reconstruction.
             tol: solve to this tolerance in each call instead.
+            weights: as for `solve`.
         """
+        y, weights = self._masked(y, weights)
         require_batch("y", y, self.operator.output_shape)
         require_finite("y", y)
         if steps is not None and tol is not None:
             raise InputError("Give an agent either steps or tol, not both.")
         if steps is not None:
-            return WarmAgent(self.operator, self.lam, y, self._method(), whole_number("steps", steps))
-        if tol is not None:
-            positive_number("tol", tol)
-            return lambda v: self._value(self.solve(v, y, tol))
-        return lambda v: self(v, y)
+            A, data = self._data_term(y, weights)
+            return WarmAgent(A, self.lam, data, self._method(A), whole_number("steps", steps))
+        if tol is None and weights is None:
+            return self._plain_agent(y)
+        return partial(self._solved, y=y, tol=None if tol is None else positive_number("tol", tol), weights=weights)
 
     def with_parameters(self, *, sigma: float | None = None, gamma: float | None = None) -> Self:
         """The same operator and solver at another σ or γ. Nothing is copied or trained."""
@@ -95,17 +123,40 @@ class ProximalMap(nn.Module):
     def extra_repr(self) -> str:
         return f"sigma={self.sigma:g}, gamma={self.gamma:g}"
 
-    def _method(self) -> Method:
+    def require_unchanged_operator(self) -> None:
+        """Refuse to go on if the map was fitted to the operator, and the functions behind it have changed since."""
+
+    def _method(self, A: LinearOperator) -> Method:
+        """How to descend for the map's operator, or for that with weights."""
         return Method()
 
-    def _solve(self, v: Images, y: Measurements, max_iter: int | None) -> Solution:
-        """What ``solve`` does without a tolerance."""
-        raise NotImplementedError
+    def _direct(self, v: Images, y: Measurements) -> Solution | None:
+        """The solution without iterating, if this map has one."""
+        return None
 
-    def _refine(self, v: Images, y: Measurements, tol: float, max_iter: int | None) -> Solution:
-        A, lam = self.operator, self.lam
-        solution = iterate(A, lam, v, y, self._method(), max_iter or enough_steps(A, lam, tol), tol=tol)
-        return self._differentiable(solution, v, y)
+    def _default_goal(self) -> tuple[Goal, int | None]:
+        """What ``solve`` iterates to without a tolerance, and any limit on its steps."""
+        return ErrorBound(self._default_tol), None
+
+    def _plain_agent(self, y: Measurements) -> Callable[[Images], Images]:
+        return partial(self, y=y)
+
+    def _solved(self, v: Images, y: Measurements, tol: float | None, weights: Tensor | None) -> Images:
+        return self._value(self.solve(v, y, tol, weights=weights))
+
+    def _masked(self, y: Measurements, weights: Tensor | None) -> tuple[Measurements, Tensor | None]:
+        """y with zeros for whatever has no weight and is not finite, and the checked weights."""
+        if weights is None:
+            return y, None
+        require_batch("y", y, self.operator.output_shape)
+        weights = checked_weights(weights, y)
+        return torch.where((weights > 0) | y.isfinite(), y, 0), weights
+
+    def _data_term(self, y: Measurements, weights: Tensor | None) -> tuple[LinearOperator, Measurements]:
+        if weights is None:
+            return self.operator, y
+        A = Weighted(self.operator, weights)
+        return A, A.whitened(y)
 
     def _certified(self, x: Images, v: Images, y: Measurements, steps: int, u: Tensor | None = None) -> Solution:
         """The `Solution` of a direct method, which counts as converged if anything can be said of its error."""
@@ -117,11 +168,6 @@ class ProximalMap(nn.Module):
             at_rest = unmoved & (self.operator.adjoint(y - self.operator(v)) == 0).flatten(1).all(1)
             bound, iterations = bound.masked_fill(at_rest, 0), iterations.masked_fill(at_rest, 0)
         return Solution(x, iterations, bound.isfinite(), bound)
-
-    def _differentiable(self, solution: Solution, v: Images, y: Measurements) -> Solution:
-        if not (torch.is_grad_enabled() and (v.requires_grad or y.requires_grad)):
-            return solution
-        return replace(solution, value=_ImplicitGradient.apply(self, solution.value, v, y))
 
     def _checked(self, v: Images, y: Measurements) -> tuple[Images, Measurements]:
         A = self.operator
@@ -150,19 +196,27 @@ class ProximalMap(nn.Module):
 
 
 class _ImplicitGradient(torch.autograd.Function):
-    """The gradient of the exact map, by one more solve: with q = (AᵀA + λI)⁻¹g, it is λq for v and A q for y."""
+    """The gradient of the exact map, by one more solve.
+
+    With q = (AᵀWA + λI)⁻¹g, it is λq for v, W ⊙ A q for y, and (y − A x) ⊙ A q for W.
+    """
 
     @staticmethod
-    def forward(ctx: Any, F: ProximalMap, x: Images, v: Images, y: Measurements) -> Images:
-        ctx.F = F
+    def forward(
+        ctx: Any, F: ProximalMap, A: LinearOperator, x: Images, v: Images, y: Measurements, weights: Tensor | None
+    ) -> Images:
+        ctx.F, ctx.A = F, A
+        ctx.misfit = y - F.operator(x) if weights is not None and weights.requires_grad else None
         return x.clone()
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, g: Images) -> tuple[None, None, Images, Measurements]:
-        F, A = ctx.F, ctx.F.operator
+    def backward(ctx: Any, g: Images) -> tuple[Tensor | None, ...]:
+        F, A = ctx.F, ctx.A
         # λq = F(g; 0). A q magnifies its error by up to the condition number, hence float64 and the tight tolerance.
         zero = g.new_zeros(len(g), *A.output_shape, dtype=torch.float64)
-        tol = 1e-10 if g.dtype == torch.float64 else 1e-6
-        lam_q = iterate(A, F.lam, g.double(), zero, F._method(), enough_steps(A, F.lam, tol), tol=tol).value
-        return None, None, lam_q.to(g.dtype), (A(lam_q) / F.lam).to(g.dtype)
+        goal = ErrorBound(1e-10 if g.dtype == torch.float64 else 1e-6)
+        lam_q = iterate(A, F.lam, g.double(), zero, F._method(A), goal, enough_steps(A, F.lam, goal.level)).value
+        Aq = (F.operator(lam_q) / F.lam).to(g.dtype)
+        for_y = Aq * A.weights if isinstance(A, Weighted) else Aq
+        return None, None, None, lam_q.to(g.dtype), for_y, None if ctx.misfit is None else Aq * ctx.misfit

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ppm.batched import Images, Measurements, PerImage, norm
 from ppm.operators import LinearOperator
+from ppm.precision import full_precision
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Certificate:
 
 
 @torch.no_grad()
+@full_precision()
 def certify(
     A: LinearOperator, lam: float, v: Images, y: Measurements, x: Images, u: Measurements | None = None
 ) -> Certificate:

@@ -1,34 +1,47 @@
 """The proximal map without a network: the closed form, CG and gradient descent."""
 
 from dataclasses import replace
+from functools import partial
 
-from ppm.batched import Images, Measurements
+import torch
+
+from ppm.batched import Images, Measurements, PerImage
 from ppm.checks import positive_number, whole_number
 from ppm.errors import InputError
+from ppm.networks.base import Inverse
 from ppm.operators import LinearOperator
+from ppm.precision import full_precision
 from ppm.prox.base import ProximalMap
-from ppm.prox.solver import Method, Solution, enough_steps, iterate
+from ppm.prox.preconditioning import preconditioner
+from ppm.prox.solver import Method, Solution, enough_steps
+from ppm.prox.stopping import Goal, RelativeResidual
 
 
 class Analytic(ProximalMap):
-    """F = v + (AᵀA + λI)⁻¹Aᵀ(y − A v), by the operator's closed form."""
+    """F = v + (AᵀA + λI)⁻¹Aᵀ(y − A v), by the operator's closed form. Under weights that is a preconditioner."""
+
+    _default_tol = 1e-3
 
     def __init__(self, A: LinearOperator, *, sigma: float, gamma: float) -> None:
         super().__init__(A, sigma=sigma, gamma=gamma)
         if not A.has_closed_form:
             raise InputError(f"{A} has no closed form. Use ConjugateGradient, or train a map with ppm.fit.")
 
+    @full_precision()
     def forward(self, v: Images, y: Measurements) -> Images:
         v, y = self._checked(v, y)
         return v + self.operator.closed_form(y - self.operator(v), self.lam)
 
-    def _method(self) -> Method:
-        return Method("image", precondition=lambda z: (z - self._fitted(z)) / self.lam)
+    def _method(self, A: LinearOperator) -> Method:
+        return Method("image", precondition=preconditioner(A, self.lam, "image", self._inverse_at))
 
-    def _fitted(self, z: Images) -> Images:
-        return self.operator.closed_form(self.operator(z), self.lam)
+    def _inverse_at(self, lam: float | PerImage) -> Inverse:
+        return partial(self._inverse, lam=float(lam.mean()) if isinstance(lam, torch.Tensor) else lam)
 
-    def _solve(self, v: Images, y: Measurements, max_iter: int | None) -> Solution:
+    def _inverse(self, z: Images, lam: float) -> Images:
+        return (z - self.operator.closed_form(self.operator(z), lam)) / lam
+
+    def _direct(self, v: Images, y: Measurements) -> Solution:
         solution = self._certified(self(v, y), v, y, steps=0)
         return replace(solution, converged=solution.converged.new_ones(len(v)))
 
@@ -47,15 +60,14 @@ class ConjugateGradient(ProximalMap):
         super().__init__(A, sigma=sigma, gamma=gamma)
         self.rtol, self.max_iter = positive_number("rtol", rtol), whole_number("max_iter", max_iter)
 
-    def _solve(self, v: Images, y: Measurements, max_iter: int | None) -> Solution:
-        solution = iterate(self.operator, self.lam, v, y, self._method(), max_iter or self.max_iter, rtol=self.rtol)
-        return self._differentiable(solution, v, y)
+    def _default_goal(self) -> tuple[Goal, int]:
+        return RelativeResidual(self.rtol), self.max_iter
 
 
 class GradientDescent(ConjugateGradient):
     """Steepest descent with the exact line search, on the system and with the arguments of `ConjugateGradient`."""
 
-    def _method(self) -> Method:
+    def _method(self, A: LinearOperator) -> Method:
         return Method(memory=0)
 
 

@@ -3,19 +3,20 @@
 import copy
 import math
 import os
+from collections.abc import Callable
 
 import torch
-from torch import Tensor
 
 from ppm.batched import Images, Measurements
+from ppm.errors import InputError
 from ppm.networks import Network
 from ppm.operators import LinearOperator
+from ppm.operators.verification import probe_response, response_mismatch, same_response
+from ppm.prox.agents import ConvolvingAgent
 from ppm.prox.base import ProximalMap
 from ppm.prox.model_file import read_model, write_model
+from ppm.prox.preconditioning import preconditioner
 from ppm.prox.solver import Method, Solution
-
-# What a call solves to at a λ that the network was not trained for.
-_UNTRAINED_TOL = 1e-2
 
 
 class DeepPPM(ProximalMap):
@@ -27,9 +28,13 @@ class DeepPPM(ProximalMap):
 
     def __init__(self, A: LinearOperator, network: Network, *, sigma: float, gamma: float) -> None:
         super().__init__(A, sigma=sigma, gamma=gamma)
-        self.network = copy.deepcopy(network).eval().requires_grad_(False).to(A.device)
+        # Weights that are made in inference mode could take no part in a later backward pass.
+        with torch.inference_mode(False):
+            self.network = copy.deepcopy(network).eval().requires_grad_(False).to(A.device)
         self.network.zero_grad()
         self._trained_lam = network.lam
+        # An operator without settings may rest on a user's tensors, which can be changed behind our back.
+        self._response = probe_response(A) if A.settings() is None else None
 
     def forward(self, v: Images, y: Measurements) -> Images:
         """One network call. At a σ/γ other than the trained one that would be wrong, so it refines to 1 % instead."""
@@ -40,23 +45,32 @@ class DeepPPM(ProximalMap):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file that `ppm.load` opens."""
+        self.require_unchanged_operator()
         write_model(path, self.operator, self.network, self.sigma, self.gamma)
+
+    def require_unchanged_operator(self) -> None:
+        if self._response is not None and not same_response(now := probe_response(self.operator), self._response):
+            raise InputError(
+                "The operator has changed since this map was made: its response to a test image is "
+                f"{response_mismatch(now, self._response):.1%} off. Fit a new map, or undo the change."
+            )
 
     def _at_trained_ratio(self) -> bool:
         return math.isclose(self.lam, self._trained_lam, rel_tol=1e-6)
 
-    def _method(self) -> Method:
-        return Method(self.network.side, memory=1 if self.network.symmetric else 4, precondition=self._precondition)
+    def _method(self, A: LinearOperator) -> Method:
+        side, memory = self.network.side, 1 if self.network.symmetric else 4
+        return Method(side, memory, preconditioner(A, self.lam, side, self.network.at))
 
-    def _precondition(self, b: Tensor) -> Tensor:
-        if self.network.side == "measurement" or (support := self.operator.support(b)) is None:
-            return self.network.solve(b)
-        # Outside the support the system is just λ, and a filter that reached across its edge would spoil both parts.
-        return torch.lerp(b / self.lam, self.network.solve(b * support), support)
+    def _plain_agent(self, y: Measurements) -> Callable[[Images], Images]:
+        self.require_unchanged_operator()
+        if self._at_trained_ratio() and self.network.side == "image" and self.operator.normal_is_convolution:
+            return ConvolvingAgent(self.operator, self.network, y)
+        return super()._plain_agent(y)
 
-    def _solve(self, v: Images, y: Measurements, max_iter: int | None) -> Solution:
+    def _direct(self, v: Images, y: Measurements) -> Solution | None:
         if not self._at_trained_ratio():
-            return self._refine(v, y, _UNTRAINED_TOL, max_iter)
+            return None
         A, r = self.operator, y - self.operator(v)
         if self.network.side == "image":
             return self._certified(v + self.network.correction(A, r), v, y, steps=1)
