@@ -1,1 +1,19 @@
-"""Training a map on noise. ``ppm.fit`` is the public way in; importing this package alone loads no Lightning."""
+"""Training a map on noise: by ``ppm.fit``, or with ``PPMModule`` and ``NoiseDataModule`` in a Trainer of your own."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ppm.training.module import PPMModule
+    from ppm.training.noise import NoiseDataModule
+
+__all__ = ["NoiseDataModule", "PPMModule"]
+
+_MODULES = {"PPMModule": "module", "NoiseDataModule": "noise"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, since Lightning takes seconds."""
+    if name in _MODULES:
+        return getattr(importlib.import_module(f"ppm.training.{_MODULES[name]}"), name)
+    raise AttributeError(f"module 'ppm.training' has no attribute {name!r}")

@@ -14,6 +14,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 
 from ppm.atomic import atomic_path, write_text
 from ppm.errors import InputError
+from ppm.training.callback_states import CallbackStates
 from ppm.training.module import PPMModule
 from ppm.training.signals import Interrupted
 
@@ -94,13 +95,17 @@ class SaveRun(Callback):
     For rank zero only. ``config`` is stored with each checkpoint, so that one copied elsewhere can still be resumed.
     """
 
-    def __init__(self, module: PPMModule, run: Path, seconds: float, config: dict[str, Any]) -> None:
+    def __init__(
+        self, module: PPMModule, run: Path, seconds: float, config: dict[str, Any], states: CallbackStates
+    ) -> None:
         self.module = module
         self.run = run
         self.folder = CheckpointFolder(run / "checkpoints")
         self.seconds = seconds
         self.config = config
+        self.states = states
         self._saved_at = time.monotonic()
+        self._saved_position = (module.step, module.validated_step)
 
     def on_train_batch_end(self, *hook_arguments: Any) -> None:
         if time.monotonic() - self._saved_at >= self.seconds:
@@ -110,7 +115,8 @@ class SaveRun(Callback):
         self._save(is_best=self.module.best["step"] == self.module.step)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        if isinstance(exception, Interrupted) and exception.between_steps:
+        has_moved = self._saved_position != (self.module.step, self.module.validated_step)
+        if isinstance(exception, Interrupted) and exception.between_steps and has_moved:
             self._save()
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -120,7 +126,10 @@ class SaveRun(Callback):
     def _save(self, is_best: bool = False) -> None:
         # The loss is read only now and then, so the weights may have turned NaN unnoticed.
         if all(weight.isfinite().all() for weight in self.module.parameters()):
-            self.folder.write({**self.module.snapshot(), "config": self.config}, is_best)
+            checkpoint = {**self.module.snapshot(), "config": self.config}
+            self.states.add_to(checkpoint)
+            self.folder.write(checkpoint, is_best)
+            self._saved_position = (self.module.step, self.module.validated_step)
             self._write_history()
         self._saved_at = time.monotonic()
 

@@ -2,13 +2,13 @@
 
 import signal
 from dataclasses import replace
-from typing import Any
 
 import torch
 
 from ppm.networks import Network, build_network
 from ppm.operators import LinearOperator
 from ppm.prox import DeepPPM
+from ppm.training.options import Hardware
 from ppm.training.problem import Problem
 from ppm.training.recipes import Recipe, quick_recipe
 
@@ -43,8 +43,7 @@ def fit(
     Returns:
         The map with the weights of the lowest validation loss.
     """
-    chosen: dict[str, Any] = {"steps": steps, "loss": loss, "batch": batch, "learning_rate": learning_rate}
-    recipe = replace(quick_recipe(model), **{name: value for name, value in chosen.items() if value is not None})
+    recipe = quick_recipe(model, steps=steps, loss=loss, batch=batch, learning_rate=learning_rate)
     # The caller may be in the middle of inference.
     with torch.inference_mode(False), torch.enable_grad():
         problem = Problem.checked(A, sigma=sigma, gamma=gamma, seed=seed, patch=recipe.patch)
@@ -56,7 +55,6 @@ def fit(
 
 def _train(problem: Problem, network: Network, recipe: Recipe, progress: bool) -> DeepPPM:
     # Lightning takes seconds to import, and a map that needs no training should not wait for it.
-    from ppm.training.hardware import Hardware
     from ppm.training.loop import train
     from ppm.training.module import PPMModule
     from ppm.training.progress import ShowProgress

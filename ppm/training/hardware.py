@@ -1,96 +1,99 @@
 """How a step uses its device. None of this changes the result beyond rounding."""
 
+import os
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
-from ppm.checks import whole_number
 from ppm.errors import InputError
 from ppm.networks import DRUNet, Network
+from ppm.precision import has_fast_bf16
+from ppm.training.options import Hardware, require_accelerator
 
 _CPU_ACTIVATION_BYTES = 2**30
 _GPU_ACTIVATION_SHARE = 0.6
+_SET_BY_SLURM_FOR_GPUS = ("SLURM_GPUS_ON_NODE", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Hardware:
-    """``precision`` applies to the network's convolutions; operators and references never leave full precision.
+def uses_bf16(hardware: Hardware, network: Network, device: torch.device) -> bool:
+    if not isinstance(network, DRUNet):
+        if hardware.precision == "bf16":
+            raise InputError(f"The {network.name} network cannot run in bf16. Set the precision to auto.")
+        return False
+    return hardware.precision == "bf16" or (hardware.precision == "auto" and has_fast_bf16(device))
 
-    ``micro_batch`` is the most samples in one backward pass. Gradients of a larger batch are accumulated.
+
+def prepare(hardware: Hardware, network: nn.Module) -> None:
+    if hardware.channels_last:
+        for layer in network.modules():
+            if isinstance(layer, nn.Conv2d | nn.ConvTranspose2d):
+                layer.weight.data = layer.weight.data.contiguous(memory_format=torch.channels_last)
+    if hardware.compile:
+        network.compile()
+
+
+def why_no_cuda(index: int = 0) -> str | None:
+    """Why the GPU numbered ``index`` cannot be used, or None if it can.
+
+    It is tried, because once Lightning is imported ``is_available`` only counts devices, whatever their driver.
     """
-
-    precision: Literal["auto", "bf16", "float32"] = "auto"
-    channels_last: bool = True
-    compile: bool = False
-    micro_batch: int | Literal["auto"] = "auto"
-
-    def __post_init__(self) -> None:
-        if self.precision not in ("auto", "bf16", "float32"):
-            raise InputError(f"precision must be auto, bf16 or float32, but it is {self.precision!r}.")
-        for name in ("channels_last", "compile"):
-            if not isinstance(getattr(self, name), bool):
-                raise InputError(f"{name} must be true or false, but it is {getattr(self, name)!r}.")
-        if self.micro_batch != "auto":
-            whole_number("micro_batch", self.micro_batch)
-
-    def uses_bf16(self, network: Network, device: torch.device) -> bool:
-        if not isinstance(network, DRUNet):
-            if self.precision == "bf16":
-                raise InputError(f"The {network.name} network cannot run in bf16. Set the precision to auto.")
-            return False
-        return self.precision == "bf16" or (self.precision == "auto" and has_fast_bf16(device))
-
-    def prepare(self, network: nn.Module) -> None:
-        if self.channels_last:
-            for layer in network.modules():
-                if isinstance(layer, nn.Conv2d | nn.ConvTranspose2d):
-                    layer.weight.data = layer.weight.data.contiguous(memory_format=torch.channels_last)
-        if self.compile:
-            network.compile()
-
-
-def require_accelerator(accelerator: str) -> None:
-    if accelerator not in ("auto", "cpu", "cuda", "gpu"):
-        raise InputError(f"accelerator must be auto, cpu or cuda, but it is {accelerator!r}.")
+    if not torch.backends.cuda.is_built():
+        return f"torch {torch.__version__} is built without CUDA."
+    try:
+        torch.ones(1, device=torch.device("cuda", index)).sum().item()
+    except (RuntimeError, torch.cuda.DeferredCudaCallError) as error:
+        visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+        reason = str(error).strip().splitlines()[0].rstrip(".")
+        return f"{reason}." if visible is None else f"{reason}. CUDA_VISIBLE_DEVICES is {visible!r}."
+    return None
 
 
 def find_device(accelerator: str, index: int = 0, needed: int = 1) -> torch.device:
-    """The device of the process numbered ``index`` among the ``needed`` ones on this node."""
+    """The device of the process numbered ``index`` among the ``needed`` ones on this node.
+
+    ``auto`` falls back to the CPU, but not in a Slurm job that holds GPUs.
+    """
     require_accelerator(accelerator)
-    found = torch.cuda.device_count() if accelerator != "cpu" and torch.cuda.is_available() else 0
-    if accelerator in ("auto", "cpu") and not found:
+    if accelerator == "cpu":
         return torch.device("cpu")
-    if found < needed:
+    found = torch.cuda.device_count()
+    if 0 < found < needed:
         raise InputError(
-            f"Training needs {needed} CUDA device(s) on this node, but torch finds {found}. "
+            f"This needs {needed} CUDA devices on this node, but torch finds {found}. "
             "Ask for fewer devices, or set the accelerator to cpu."
         )
-    return torch.device("cuda", index)
-
-
-def has_fast_bf16(device: torch.device) -> bool:
-    """Whether the device multiplies bf16 in hardware. Elsewhere it is emulated, and slower than float32."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_capability(device) >= (8, 0)
-    return torch.backends.mkldnn.is_available() and torch.cpu._is_avx512_bf16_supported()
+    if (reason := why_no_cuda(index)) is None:
+        return torch.device("cuda", index)
+    if accelerator != "auto" or any(os.environ.get(name) for name in _SET_BY_SLURM_FOR_GPUS):
+        raise InputError(
+            f"A GPU was asked for, but torch finds {found} and can use none: {reason} "
+            "`ppm check` shows the versions. To do without, set the accelerator to cpu."
+        )
+    if found:
+        warnings.warn(f"Running on the CPU, since the GPU cannot be used: {reason}", stacklevel=2)
+    return torch.device("cpu")
 
 
 def activation_bytes(forward: Callable[[], Tensor]) -> int:
-    """The memory that autograd keeps from ``forward`` for the backward pass."""
-    storages = {}
+    """The memory that autograd keeps from ``forward`` for the backward pass.
 
-    def keep(tensor: Tensor) -> Tensor:
-        if tensor.layout == torch.strided:
-            # Holding the storage stops a later tensor from taking its address.
-            storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
-        return tensor.detach()
-
-    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
-        forward()
-    return sum(storage.nbytes() for storage in storages.values())
+    It is read off the graph, since an operator that calls ``torch.func`` refuses to run under saved-tensor hooks.
+    """
+    with torch.enable_grad():
+        output = forward()
+    storages, seen, waiting = {}, set(), [output.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is None or node in seen:
+            continue
+        seen.add(node)
+        waiting += [following for following, _ in node.next_functions]
+        for saved in (getattr(node, name) for name in dir(node) if name.startswith(("_saved_", "saved_tensors"))):
+            for tensor in saved if isinstance(saved, tuple) else [saved]:
+                if isinstance(tensor, Tensor) and tensor.layout == torch.strided:
+                    storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+    return sum(storages.values())
 
 
 def samples_that_fit(bytes_per_sample: int, device: torch.device) -> int:

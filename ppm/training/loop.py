@@ -2,26 +2,42 @@
 
 import logging
 import math
+import signal
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
+import torch
 from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.callbacks import ModelCheckpoint, ModelSummary, ProgressBar
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.strategies import DDPStrategy, SingleDeviceStrategy, Strategy
 
+from ppm.errors import InputError
 from ppm.training.module import PPMModule
 from ppm.training.noise import NoiseDataModule
 from ppm.training.ranks import StartedRanks
 
 
-def train(module: PPMModule, callbacks: Sequence[Callback] = (), logger: Logger | None = None) -> None:
-    """Train to the end of the module's recipe. The weights before the first step are validated too."""
+def train(
+    module: PPMModule, callbacks: Sequence[Callback] = (), loggers: Sequence[Logger] = (), folder: Path | None = None
+) -> None:
+    """Train to the end of the module's recipe. The weights before the first step are validated too.
+
+    ``folder`` is where callbacks write unless they name a place of their own.
+    """
     recipe, ranks, device = module.recipe, module.ranks, module.A.device
     strategy: Strategy = SingleDeviceStrategy(device)
     if ranks.size > 1:
         strategy = DDPStrategy(parallel_devices=[device] * ranks.local_size, broadcast_buffers=False)
     validation_is_due = recipe.validates_after(module.step) and module.validated_step != module.step
+
+    def has(kind: type[Callback]) -> bool:
+        return any(isinstance(callback, kind) for callback in callbacks)
+
     with _quiet_lightning():
         trainer = Trainer(
             accelerator=device.type,
@@ -29,30 +45,53 @@ def train(module: PPMModule, callbacks: Sequence[Callback] = (), logger: Logger 
             devices=ranks.local_size if device.type == "cpu" else "auto",
             num_nodes=ranks.size // ranks.local_size,
             plugins=[StartedRanks(ranks)],
-            callbacks=list(callbacks),
-            logger=logger or False,
+            callbacks=[_KeepSigterm(), *callbacks],
+            logger=list(loggers) or False,
+            default_root_dir=folder,
             max_epochs=math.ceil(recipe.total_steps / recipe.steps_per_epoch),
             num_sanity_val_steps=-1 if validation_is_due else 0,
             reload_dataloaders_every_n_epochs=1,
             use_distributed_sampler=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
+            enable_checkpointing=has(ModelCheckpoint),
+            enable_progress_bar=has(ProgressBar),
+            enable_model_summary=has(ModelSummary),
             enable_autolog_hparams=False,
             inference_mode=False,  # a transpose derived by autograd needs it off
         )
-        _leave_signals_alone(trainer)
-        _start_at(trainer, module.step, module.step // recipe.steps_per_epoch)
-        trainer.fit(module, datamodule=NoiseDataModule(module.A, recipe, module.problem.seed))
+        _skip_the_sigterm_broadcast(trainer)
+        start_at(trainer, module.step, module.step // recipe.steps_per_epoch)
+        try:
+            trainer.fit(module, datamodule=NoiseDataModule.for_module(module))
+        except torch.OutOfMemoryError as error:
+            at_once = min(module.micro_batch, math.ceil(recipe.batch / ranks.size))
+            advice = f"Set trainer.micro_batch={at_once // 2} (in ppm.fit, batch=), or use" if at_once > 1 else "Use"
+            raise InputError(
+                f"{device} ran out of memory with {at_once} samples at once. {advice} a smaller image or network."
+            ) from error
 
 
-def _leave_signals_alone(trainer: Trainer) -> None:
-    """Lightning exits with status 0 on SIGTERM, and under DDP waits for the GPU at every step to ask about it."""
-    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+class _KeepSigterm(Callback):
+    """Puts back the handler that Lightning replaces as it starts, since Lightning's own exits with status 0."""
+
+    def on_fit_start(self, *hook_arguments: Any) -> None:
+        self.handler = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, *hook_arguments: Any) -> None:
+        if threading.current_thread() is threading.main_thread() and self.handler is not None:
+            signal.signal(signal.SIGTERM, self.handler)
+
+    on_sanity_check_start = on_train_start
+
+
+# Lightning has no public way to do either of the next two. tests/training/test_lightning.py pins what they touch.
+
+
+def _skip_the_sigterm_broadcast(trainer: Trainer) -> None:
+    """Under DDP it waits for the GPU at every step, to ask about a signal that Lightning does not handle here."""
     trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
 
 
-def _start_at(trainer: Trainer, step: int, epoch: int) -> None:
+def start_at(trainer: Trainer, step: int, epoch: int) -> None:
     """Set the two counters. Lightning's own resume would also replay its position in a loader that starts afresh."""
     trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress.total.completed = step
     trainer.fit_loop.epoch_progress.current.processed = epoch  # type: ignore[attr-defined]
@@ -61,13 +100,15 @@ def _start_at(trainer: Trainer, step: int, epoch: int) -> None:
 
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Its notes and tips concern Trainer arguments that our users never see."""
-    levels = {log: log.level for log in map(logging.getLogger, ("pytorch_lightning", "lightning_fabric"))}
+    """Its notes and tips concern Trainer arguments that our users never see. Its callbacks may speak."""
+    quiet = {f"{name}.utilities.rank_zero" for name in ("pytorch_lightning", "lightning_fabric")}
+    quiet |= {"pytorch_lightning.accelerators", "pytorch_lightning.trainer", "lightning_fabric"}
+    levels = {log: log.level for log in map(logging.getLogger, quiet)}
     for log in levels:
         log.setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+            warnings.filterwarnings("ignore", module=r"pytorch_lightning\.(?!callbacks)|lightning_fabric")
             yield
     finally:
         for log, level in levels.items():

@@ -5,26 +5,30 @@ import time
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import torch
-from pytorch_lightning import LightningModule
+from pytorch_lightning import Callback, LightningModule
 from pytorch_lightning.strategies import DDPStrategy
 from torch import Tensor
 
 from ppm.batched import residual_nrmse
+from ppm.checks import positive_number
 from ppm.errors import InputError
-from ppm.networks import Network, restore_network
+from ppm.networks import Network, build_network, restore_network
 from ppm.operators import LinearOperator
 from ppm.prox import DeepPPM, reference_map
-from ppm.training.hardware import Hardware, activation_bytes, samples_that_fit
+from ppm.training.hardware import activation_bytes, prepare, samples_that_fit, uses_bf16
 from ppm.training.losses import LOSSES, noise_residual
-from ppm.training.noise import Noise, draw, validation_samples
+from ppm.training.noise import Noise, NoiseDataModule, draw, validation_samples
+from ppm.training.options import Hardware
 from ppm.training.problem import Problem
 from ppm.training.ranks import Ranks
-from ppm.training.recipes import Recipe
+from ppm.training.recipes import Recipe, quick_recipe
 
 LOG_EVERY = 25  # steps; the only times within an epoch that the host reads a value from the device
+METRICS = ("train/loss", "train/learning_rate", "train/samples_per_second", "val/loss", "val/res_nrmse")
+_LIGHTNINGS_DEFAULT_EPOCHS = 1000
 
 
 class DivergedError(InputError):
@@ -35,12 +39,21 @@ class PPMModule(LightningModule):
     """Trains ``network`` to give the correction of ``problem``'s proximal map.
 
     Optimisation is manual, so that a batch is one step however it is split, and the step count is all there is to know
-    about a run's position: it fixes the noise, the learning rate and the next validation.
+    about a run's position: it fixes the noise, the learning rate and the next validation. Callbacks can monitor any of
+    ``METRICS``.
     """
 
     _loss_sum: Tensor
 
-    def __init__(self, problem: Problem, network: Network, recipe: Recipe, hardware: Hardware, ranks: Ranks) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        network: Network,
+        recipe: Recipe,
+        hardware: Hardware,
+        ranks: Ranks,
+        gradient_clip_val: float | None = None,
+    ) -> None:
         super().__init__()
         self.automatic_optimization = False
         # The operators stay inside `problem`, where Lightning cannot move them back to the CPU when it is done.
@@ -48,9 +61,11 @@ class PPMModule(LightningModule):
         self.network = network.to(problem.operator.device)
         self.recipe = replace(recipe, steps=0) if network.exact else recipe
         self.ranks = ranks
-        self.bf16 = hardware.uses_bf16(network, problem.operator.device)
-        self.micro_batch = self._largest_micro_batch() if hardware.micro_batch == "auto" else hardware.micro_batch
-        hardware.prepare(network)
+        self.hardware = hardware
+        self.gradient_clip_val = positive_number("gradient_clip_val", gradient_clip_val) if gradient_clip_val else None
+        self._suit_the_device()
+        prepare(hardware, network)
+        self._takes_the_trainers_length = False
 
         self.step = 0
         self.history: list[dict[str, float]] = []
@@ -59,13 +74,37 @@ class PPMModule(LightningModule):
         self._restored_optimizer: dict[str, Any] | None = None
         self._restart_averages()
 
+    @classmethod
+    def for_operator(
+        cls,
+        A: LinearOperator,
+        *,
+        sigma: float,
+        gamma: float,
+        model: str = "drunet_small",
+        seed: int = 0,
+        hardware: Hardware | None = None,
+        **recipe: Any,
+    ) -> Self:
+        """A module for a Trainer of your own, to be fitted on ``NoiseDataModule.for_module(module)``.
+
+        ``recipe`` changes fields of the model's quick ``Recipe``, such as ``batch``. The learning rate's schedule spans
+        its ``steps`` or ``epochs`` if you give one, else the Trainer's ``max_steps`` or ``max_epochs`` if it has one.
+        """
+        chosen = quick_recipe(model, **recipe)
+        problem = Problem.checked(A, sigma=sigma, gamma=gamma, seed=seed, patch=chosen.patch)
+        network = build_network(model, problem.training_operator, sigma=sigma, gamma=gamma, seed=seed)
+        module = cls(problem, network, chosen, hardware or Hardware(), Ranks())
+        module._takes_the_trainers_length = not network.exact and not recipe.keys() & {"steps", "epochs"}
+        return module
+
     @property
     def A(self) -> LinearOperator:
         return self.problem.training_operator
 
-    def proximal_map(self, best: bool) -> DeepPPM:
+    def proximal_map(self, best: bool = True) -> DeepPPM:
         """The map on the full operator, with the weights of the lowest validation loss or the current ones."""
-        weights = self.best["weights"] if best else self._copy_of_weights()
+        weights = self.best["weights"] if best and self.best["step"] >= 0 else self._copy_of_weights()
         A = self.problem.operator
         network = restore_network(self.network.name, self.network.settings(), weights).to(A.device)
         return DeepPPM(A, network, sigma=self.problem.sigma, gamma=self.problem.gamma)
@@ -74,6 +113,28 @@ class PPMModule(LightningModule):
         with torch.autocast(eps.device.type, torch.bfloat16, enabled=bf16):
             loss = LOSSES[self.recipe.loss]
             return loss(self.network, self.A, eps, w, sigma=self.problem.sigma, gamma=self.problem.gamma)
+
+    def configure_callbacks(self) -> list[Callback]:
+        # The last hook before Lightning refuses to clip for a module that optimises manually.
+        if clip := self.trainer.gradient_clip_val:
+            self.gradient_clip_val, self.trainer.gradient_clip_val = clip, None
+        return []
+
+    def setup(self, stage: str) -> None:
+        """Follow the Trainer's processes, device and length."""
+        trainer = self.trainer
+        if trainer.world_size != self.ranks.size:
+            self.ranks = Ranks.of(trainer)
+        if (device := trainer.strategy.root_device) != self.A.device:
+            for module in (self.problem.operator, self.A, self.network):
+                module.to(device)
+            self._suit_the_device()
+        if self._takes_the_trainers_length:
+            epochs = None if trainer.max_epochs in (None, -1, _LIGHTNINGS_DEFAULT_EPOCHS) else trainer.max_epochs
+            if (steps := None if trainer.max_steps < 0 else trainer.max_steps) or epochs:
+                self.recipe = replace(self.recipe, steps=steps, epochs=epochs)
+        if isinstance(data := getattr(trainer, "datamodule", None), NoiseDataModule):
+            data.recipe = self.recipe
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # timm takes seconds to import.
@@ -101,6 +162,22 @@ class PPMModule(LightningModule):
             self._restored_optimizer = None
         return self.adam
 
+    def on_fit_start(self) -> None:
+        """Measure a restored best loss again: another kind of device draws other validation noise."""
+        if self.best["step"] < 0 or self.validated_step >= self.recipe.total_steps:
+            return
+        current, data = self._copy_of_weights(), NoiseDataModule.for_module(self)
+        self.network.load_state_dict(self.best["weights"])
+        self.on_validation_epoch_start()
+        with torch.no_grad():
+            for batch in data.val_dataloader():
+                self.validation_step(data.share(batch, self.ranks.rank, self.ranks.size), batch)
+        self.best = {**self.best, "loss": float(self.ranks.sum(self._loss_sum))}
+        self.network.load_state_dict(current)
+
+    def on_train_start(self) -> None:
+        self._stop_at_the_end()
+
     def training_step(self, batch: Noise, batch_idx: int) -> None:
         parts = self._parts(batch)
         for number, (eps, w) in enumerate(parts, start=1):
@@ -109,11 +186,14 @@ class PPMModule(LightningModule):
                 # DDP averages the ranks' gradients, where these shares need summing.
                 self.manual_backward(share * self.ranks.size)
             self._loss_sum = self._loss_sum + share.detach()
+        if self.gradient_clip_val:
+            self.clip_gradients(self.adam, self.gradient_clip_val, self.trainer.gradient_clip_algorithm)
         self.schedule.step_update(self.step)
         self.optimizers().step()  # type: ignore[union-attr]
         self.adam.zero_grad()
         self._batch_sizes.append(len(self.recipe.samples(self.step)))
         self.step += 1
+        self._stop_at_the_end()
         if self.step % LOG_EVERY == 0 or self.recipe.validates_after(self.step):
             loss = self._finite("training", float(self.ranks.sum(self._loss_sum)) / len(self._batch_sizes))
             speed = sum(self._batch_sizes) / (time.perf_counter() - self._since)
@@ -126,22 +206,37 @@ class PPMModule(LightningModule):
 
     def on_validation_epoch_start(self) -> None:
         self._restart_averages()
+        self._validated_batches = 0
 
     def validation_step(self, batch: Noise, batch_idx: int) -> None:
         for eps, w in self._parts(batch):
             self._loss_sum = self._loss_sum + self.loss(eps, w).double() * (batch.weight * len(eps))
+        self._validated_batches += 1
 
     def on_validation_epoch_end(self) -> None:
-        loss = self._finite("validation", float(self.ranks.sum(self._loss_sum)))
+        share = min(1, self._validated_batches * self.recipe.batch / self.recipe.validation_samples)
+        if self.trainer.sanity_checking and share < 1:
+            return  # Lightning's trial of a few batches, whose loss cannot be compared with later ones
+        loss = self._finite("validation", float(self.ranks.sum(self._loss_sum)) / share)
         if loss < self.best["loss"]:
             self.best = {"loss": loss, "step": self.step, "weights": self._copy_of_weights()}
         self.validated_step = self.step
         metrics = {"val/loss": loss}
-        if self.recipe.reference_samples and self.ranks.rank == 0:
-            y, reference = self._solved_samples
-            h = torch.cat([self.network.correction(self.A, part) for part in y.split(self.micro_batch)])
-            metrics["val/res_nrmse"] = float(residual_nrmse(h, reference, torch.zeros_like(h)).mean())
+        if self.recipe.reference_samples:
+            # Every rank gets it, so that a callback decides alike on all.
+            error = self._res_nrmse() if self.ranks.rank == 0 else torch.zeros((), device=self.A.device)
+            metrics["val/res_nrmse"] = float(self.ranks.sum(error))
         self._record(metrics)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(self._progress())
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.problem.require_probe(checkpoint["probe"], "the one that the checkpoint was trained on")
+        self.step = checkpoint["global_step"]
+        self.validated_step = checkpoint["validated_step"]
+        self.best = checkpoint["best"]
+        self.history = checkpoint["history"]
 
     def snapshot(self) -> dict[str, Any]:
         """All that an exact resume needs, as tensors and plain values."""
@@ -152,14 +247,11 @@ class PPMModule(LightningModule):
             "epoch": self.step // self.recipe.steps_per_epoch,
             "state_dict": {f"network.{name}": tensor for name, tensor in weights.items()},
             "optimizer_states": [self.adam.state_dict()],
-            "validated_step": self.validated_step,
-            "best": self.best,
-            "history": self.history,
-            "probe": self.problem.probe,
+            **self._progress(),
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        self.problem.require_probe(snapshot["probe"], "the one that the checkpoint was trained on")
+        self.on_load_checkpoint(snapshot)
         if snapshot["global_step"] > self.recipe.total_steps:
             raise InputError(
                 f"The checkpoint is at step {snapshot['global_step']}, past the {self.recipe.total_steps} steps "
@@ -167,10 +259,20 @@ class PPMModule(LightningModule):
             )
         self.load_state_dict(snapshot["state_dict"])
         (self._restored_optimizer,) = snapshot["optimizer_states"]
-        self.step = snapshot["global_step"]
-        self.validated_step = snapshot["validated_step"]
-        self.best = snapshot["best"]
-        self.history = snapshot["history"]
+
+    def _progress(self) -> dict[str, Any]:
+        probe = self.problem.probe
+        return {"validated_step": self.validated_step, "best": self.best, "history": self.history, "probe": probe}
+
+    def _stop_at_the_end(self) -> None:
+        """Asked to stop, a Trainer validates first. Reaching its ``max_steps`` within an epoch, it does not."""
+        if self.step >= self.recipe.total_steps or self.step == self.trainer.max_steps:
+            self.trainer.should_stop = True
+
+    def _res_nrmse(self) -> Tensor:
+        y, reference = self._solved_samples
+        h = torch.cat([self.network.correction(self.A, part) for part in y.split(self.micro_batch)])
+        return residual_nrmse(h, reference, torch.zeros_like(h)).mean()
 
     @cached_property
     def _solved_samples(self) -> tuple[Tensor, Tensor]:
@@ -188,6 +290,11 @@ class PPMModule(LightningModule):
     def _gradients_kept_local(self) -> AbstractContextManager[None]:
         strategy = self.trainer.strategy
         return strategy.block_backward_sync() if isinstance(strategy, DDPStrategy) else nullcontext()
+
+    def _suit_the_device(self) -> None:
+        self.bf16 = uses_bf16(self.hardware, self.network, self.A.device)
+        chosen = self.hardware.micro_batch
+        self.micro_batch = self._largest_micro_batch() if chosen == "auto" else chosen
 
     def _largest_micro_batch(self) -> int:
         eps, w = draw(self.A, self.problem.seed, range(2))
@@ -214,5 +321,7 @@ class PPMModule(LightningModule):
 
     def _record(self, metrics: dict[str, float]) -> None:
         self.history.append({"step": self.step, **metrics})
-        if self.logger is not None:
-            self.logger.log_metrics(metrics, self.step)
+        # For callbacks only: Lightning would pass loggers its own count of steps, and drop most rows.
+        self.log_dict(metrics, logger=False, batch_size=1)
+        for logger in self.loggers:
+            logger.log_metrics(metrics, self.step)

@@ -3,13 +3,14 @@
 import hashlib
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
 from ppm.operators import LinearOperator
+from ppm.training.problem import Problem
 from ppm.training.recipes import Recipe
 
 
@@ -43,10 +44,16 @@ def validation_samples(count: int) -> range:
     return range(-1, -1 - count, -1)
 
 
+class _Trainee(Protocol):
+    problem: Problem
+    recipe: Recipe
+
+
 class NoiseDataModule(LightningDataModule):
     """Endless training noise and a fixed validation set, shaped for ``A``.
 
-    The loaders yield only batch numbers, negative for validation. Each becomes noise once it is on the device.
+    The loaders yield only batch numbers, negative for validation. Each becomes noise once it is on the device, and in
+    training the Trainer's step picks the noise, so that none comes twice however the Trainer reuses its loader.
     """
 
     def __init__(self, A: LinearOperator, recipe: Recipe, seed: int) -> None:
@@ -55,15 +62,25 @@ class NoiseDataModule(LightningDataModule):
         self.recipe = recipe
         self.seed = seed
 
+    @classmethod
+    def for_module(cls, module: _Trainee) -> Self:
+        """The noise that a ``PPMModule`` trains on."""
+        return cls(module.problem.training_operator, module.recipe, module.problem.seed)
+
     def train_dataloader(self) -> range:
-        assert self.trainer is not None
-        return self.recipe.rest_of_epoch(self.trainer.global_step)
+        trainer = self.trainer
+        assert trainer is not None
+        # A Trainer that keeps its first loader, or its own place in it after `ckpt_path`, needs a whole epoch.
+        if trainer.reload_dataloaders_every_n_epochs != 1 or trainer.ckpt_path is not None:
+            return range(self.recipe.steps_per_epoch)
+        return self.recipe.rest_of_epoch(trainer.global_step)
 
     def val_dataloader(self) -> range:
         return validation_samples(math.ceil(self.recipe.validation_samples / self.recipe.batch))
 
     def on_after_batch_transfer(self, batch: int, dataloader_idx: int) -> Noise:
         assert self.trainer is not None
+        batch = self.trainer.global_step if batch >= 0 else batch
         return self.share(batch, self.trainer.global_rank, self.trainer.world_size)
 
     def share(self, batch: int, rank: int = 0, ranks: int = 1) -> Noise:

@@ -4,18 +4,23 @@ from dataclasses import dataclass
 
 import torch
 import torch.distributed as dist
+from pytorch_lightning import Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from torch import Tensor
 
 
 @dataclass(frozen=True)
 class Ranks:
-    """With a ``size`` above one, torch's default process group must be up, and must take CPU tensors."""
+    """With a ``size`` above one, torch's default process group must be up. ``max`` needs it to take CPU tensors."""
 
     rank: int = 0
     size: int = 1
     local_rank: int = 0
     local_size: int = 1
+
+    @classmethod
+    def of(cls, trainer: Trainer) -> "Ranks":
+        return cls(trainer.global_rank, trainer.world_size, trainer.local_rank, trainer.num_devices)
 
     def sum(self, value: Tensor) -> Tensor:
         if self.size > 1:

@@ -1,11 +1,13 @@
 """How long, how fast and on what a network trains."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 from ppm.checks import positive_number, whole_number
 from ppm.errors import InputError
-from ppm.training.losses import LOSSES
+
+LOSS_NAMES = ("published", "energy")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,8 +32,8 @@ class Recipe:
     reference_samples: int = 4  # how many of the validation samples are also solved exactly, for Res-NRMSE
 
     def __post_init__(self) -> None:
-        if not isinstance(self.loss, str) or self.loss not in LOSSES:
-            raise InputError(f"loss must be one of {', '.join(LOSSES)}, but it is {self.loss!r}.")
+        if self.loss not in LOSS_NAMES:
+            raise InputError(f"loss must be one of {', '.join(LOSS_NAMES)}, but it is {self.loss!r}.")
         for name in ("batch", "samples_per_epoch", "validation_samples"):
             whole_number(name, getattr(self, name))
         whole_number("reference_samples", self.reference_samples, minimum=0)
@@ -86,8 +88,12 @@ QUICK = {
 }
 
 
-def quick_recipe(model: str) -> Recipe:
-    """The quick recipe of the network called ``model``."""
+def quick_recipe(model: str, **changes: Any) -> Recipe:
+    """The quick recipe of the network called ``model``, with those ``changes`` that are not None."""
     if not isinstance(model, str) or model not in QUICK:
         raise InputError(f"model must be one of {', '.join(QUICK)}, but it is {model!r}.")
-    return QUICK[model]
+    known = [field.name for field in fields(Recipe)]
+    if unknown := sorted(changes.keys() - known):
+        raise InputError(f"A recipe has no {unknown[0]!r}. It has {', '.join(known)}.")
+    changes = {name: value for name, value in changes.items() if value is not None}
+    return replace(QUICK[model], **({"steps": None} if "epochs" in changes else {}) | changes)

@@ -154,3 +154,16 @@ def test_without_a_gpu_auto_is_the_cpu_and_cuda_is_refused():
     assert find_device("auto") == torch.device("cpu")
     with pytest.raises(ValueError, match="finds 0"):
         find_device("cuda")
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
+def test_a_slurm_job_that_holds_gpus_never_falls_back_to_the_cpu(monkeypatch):
+    monkeypatch.setenv("SLURM_GPUS_ON_NODE", "1")
+    with pytest.raises(ValueError, match="A GPU was asked for"):
+        find_device("auto")
+    assert find_device("cpu") == torch.device("cpu")
+
+
+def test_activation_memory_is_measured_through_torch_func():
+    x = torch.ones(1000, requires_grad=True)
+    assert activation_bytes(lambda: torch.func.vjp(torch.sin, torch.ones(1000))[1](x.exp())[0].sum()) >= 4000
