@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Each run gets a folder of its own, so that none is overwritten.
 STAMP := $(shell date +%Y-%m-%d_%H-%M-%S)
 
-.PHONY: install demo test lint test-slurm test-gpu benchmark reproduce
+.PHONY: install demo test lint test-slurm test-gpu test-oldest prior benchmark reproduce
 
 install: .venv/.installed
 
@@ -36,6 +36,12 @@ test-slurm: .venv/.installed-dev
 
 test-gpu: .venv/.installed-dev
 	$(BIN)/pytest -q -m gpu tests/gpu
+
+test-oldest:
+	tests/oldest/run.sh $(ARGS)
+
+prior: .venv/.installed
+	$(BIN)/python -m ppm.training.prior $(ARGS)
 
 benchmark: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.data_step $(ARGS)

@@ -19,8 +19,8 @@ import torch
 from pytorch_lightning import Callback
 from torch.utils.flop_counter import FlopCounterMode
 
-from ppm.cli.job import build_module, build_problem
-from ppm.cli.planning import make_plan
+from ppm.cli.train.job import build_module, build_problem
+from ppm.cli.train.planning import config_of
 from ppm.training.hardware import activation_bytes
 from ppm.training.loop import train
 from ppm.training.losses import noise_residual
@@ -34,7 +34,7 @@ ASSUMED_SHARE_OF_PEAK = (0.5, 0.25)
 
 
 def module_for(overrides: list[str]) -> PPMModule:
-    config = make_plan(overrides, multirun=False, config_dir=None).jobs[0].config
+    config = config_of(*overrides)
     return build_module(config, build_problem(config, Ranks()), Ranks(), checkpoint=None)
 
 
@@ -66,7 +66,7 @@ def step_cost(overrides: list[str]) -> str:
     float32 = seconds_per_step(module_for([*overrides, "trainer.precision=float32"]))
     channels_first = seconds_per_step(module_for([*overrides, "trainer.channels_last=false"]))
 
-    A, data = module.A, NoiseDataModule(module.A, module.recipe, seed=0)
+    A, data = module.A, NoiseDataModule.for_module(module)
 
     def seconds_per_batch(through_operator: bool) -> float:
         times = []

@@ -6,9 +6,11 @@ defaults:
   - eval: samples
   - prior: bm3d
   - logger: csv
+  - callbacks: none
   - launcher: local
   - sweep: null
   - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
 
 sigma: 0.01   # the noise in y
 gamma: 0.05   # how far the map may move from v
@@ -19,6 +21,7 @@ name: null    # labels folders and tables; null takes the operator's config name
 output: null  # the folder of the run or sweep; null takes hydra.run.dir or hydra.sweep.dir
 resume: null  # a run's folder, or a checkpoint
 trust: false  # let a resumed run import the code that its config names
+metric: eval/ppm/mace_nrmse_gt  # what a job returns to a sweeper that searches
 
 trainer:
   accelerator: auto  # cpu or cuda
@@ -27,6 +30,7 @@ trainer:
   channels_last: true
   compile: false
   micro_batch: auto  # the most samples in one backward pass
+  gradient_clip_val: null  # the largest norm of a step's gradient
   checkpoint_seconds: 120
 
 hydra:
@@ -42,7 +46,7 @@ hydra:
     template: |
       ppm train [-m] [key=value ...]    trains a map on noise, then evaluates it; -m sweeps over key=a,b,c
 
-      Groups, chosen as in operator=xct:
+      Groups, chosen as in operator=xct or +experiment=published_xct:
 
       $APP_CONFIG_GROUPS
       Keys, set as in recipe.steps=500:

@@ -1,5 +1,6 @@
 name: wandb  # as well as metrics.csv
-project: deep-ppm
-entity: null
-group: null  # null takes the name of the sweep's folder
-mode: auto   # online or offline; auto follows WANDB_MODE, and is otherwise offline if there is no key
+project: ${oc.env:WANDB_PROJECT,deep-ppm}
+entity: ${oc.env:WANDB_ENTITY,null}
+group: ${oc.env:WANDB_RUN_GROUP,null}  # null takes the name of the sweep's folder
+run_name: ${oc.env:WANDB_NAME,null}    # null takes the job's operator, σ, γ and swept values
+mode: auto  # online or offline; auto follows WANDB_MODE, and is otherwise offline if there is no key

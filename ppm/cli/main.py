@@ -15,6 +15,7 @@ COMMANDS = {
     "evaluate": "evaluate a finished run on test images",
     "report": "merge runs or a sweep into one table and page",
     "reconstruct": "reconstruct a measured file, or a folder of them",
+    "check": "test this machine: versions, devices, W&B, and a tiny run",
 }
 USAGE = "\n".join(
     [

@@ -10,6 +10,8 @@ from hydra.errors import HydraException, InstantiationException, MissingConfigEx
 from omegaconf import DictConfig
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
 
+from ppm.errors import InputError
+
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
@@ -24,12 +26,15 @@ def say(message: str) -> None:
 
 def is_bad_input(error: BaseException) -> bool:
     """Whether ``error`` is the user's to mend, so that a traceback would not help."""
-    return isinstance(error, ValueError | OSError | HydraException | OmegaConfBaseException | yaml.YAMLError)
+    kinds = InputError | OSError | HydraException | OmegaConfBaseException | yaml.YAMLError | UnicodeDecodeError
+    return isinstance(error, kinds) or _is_out_of_memory(error)
 
 
 def describe(error: BaseException) -> str:
     """The cause of ``error``, without the wrapping that Hydra and OmegaConf add."""
     cause = error.__cause__
+    if _is_out_of_memory(error):
+        return f"Out of memory. Use a smaller image or batch, or a device with more. {str(error).partition('. ')[0]}"
     if isinstance(error, InstantiationException) and isinstance(cause, ValueError | OSError):
         return describe(cause)
     for link in (error, cause):
@@ -39,7 +44,7 @@ def describe(error: BaseException) -> str:
         return str(error).partition("Config search path:")[0].strip()
     if isinstance(error, OmegaConfBaseException):
         return f"{error.full_key}: {str(error).splitlines()[0]}"
-    return str(error) if is_bad_input(error) else f"{type(error).__name__}: {error}"
+    return str(error) if is_bad_input(error) or type(error) is ValueError else f"{type(error).__name__}: {error}"
 
 
 def unknown_key(key: str, siblings: Iterable[str]) -> str:
@@ -49,3 +54,8 @@ def unknown_key(key: str, siblings: Iterable[str]) -> str:
     if close := difflib.get_close_matches(name, known, n=1):
         return f"There is no key {key!r}. Did you mean {group + dot + close[0]!r}?"
     return f"There is no key {key!r}. The keys{' of ' + group if group else ''} are {', '.join(known)}."
+
+
+def _is_out_of_memory(error: BaseException) -> bool:
+    torch = sys.modules.get("torch")
+    return isinstance(error, MemoryError) or (torch is not None and isinstance(error, torch.OutOfMemoryError))

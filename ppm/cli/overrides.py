@@ -1,21 +1,26 @@
-"""Quoting for Hydra's override grammar, so that a path is typed as in any other command."""
+"""Quoting for Hydra and OmegaConf, so that a path is typed as in any other command and stored text stays text."""
 
 import os
 import re
+from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
 
 # The last part of a key whose value is always a path, even one that looks like a number or a list.
 PATH_KEYS = frozenset({"cache", "dir", "input", "output", "resume", "root", "run"})
 _ASSIGNMENT = re.compile(r"([+~]{0,2}[\w.@/-]+)=(.*)", re.DOTALL | re.ASCII)
+# How a W&B sweep agent passes its parameters.
+_AGENTS_FORM = re.compile(r"^--(?!(?:cfg|package|info)=)(?=[+~]{0,2}[\w./]+=)")
 _FLAGS_WITH_A_PATH = ("-cd", "--config-dir", "-cp", "--config-path")
 
 
 def quote_arguments(arguments: list[str]) -> list[str]:
     """Quote each ``key=value`` that Hydra would misread, and put them last, where Hydra needs them in one run."""
     sweeping = "-m" in arguments or "--multirun" in arguments
+    arguments = [_AGENTS_FORM.sub("", argument) for argument in arguments]
     others, assignments = [], []
     for previous, argument in zip(["", *arguments], arguments, strict=False):
         match = _ASSIGNMENT.fullmatch(argument)
@@ -36,6 +41,25 @@ def literal(text: str) -> str:
 def escape_interpolations(text: str) -> str:
     """``text`` as OmegaConf must hold it to give it back unchanged."""
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+
+
+def inert(node: Any) -> Any:
+    """Plain values with every string escaped."""
+    if isinstance(node, dict):
+        return {key: inert(value) for key, value in node.items()}
+    if isinstance(node, list):
+        return [inert(value) for value in node]
+    return escape_interpolations(node) if isinstance(node, str) else node
+
+
+def as_config(values: dict[str, Any]) -> DictConfig:
+    """Stored values as a config, in which ``${...}`` is only text."""
+    return DictConfig(inert(values), flags={"struct": True})
+
+
+def as_values(config: DictConfig) -> dict[str, Any]:
+    """The inverse of ``as_config``, for any config: plain values, with interpolations resolved."""
+    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)  # type: ignore[return-value]
 
 
 def parse(argument: str) -> Override:

@@ -10,11 +10,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
-from omegaconf import DictConfig, OmegaConf
-
 from ppm.atomic import write_text
-from ppm.cli.operator_setup import build_operator, foreign_targets, require_trust
-from ppm.cli.overrides import escape_interpolations
+from ppm.cli.operator_setup import build_operator
+from ppm.cli.overrides import as_values  # noqa: F401
+from ppm.cli.targets import foreign_targets, require_trust
 from ppm.errors import InputError
 
 if TYPE_CHECKING:
@@ -79,7 +78,7 @@ class Run:
             raise InputError(f"{self.path} has no model yet. Finish it with `ppm train resume={self.path}`.")
         if not foreign_targets(self.config["operator"]):
             return ppm.load(self.model_path)
-        require_trust(self.config, self.path, trust)
+        require_trust(self.config["operator"], self.path, trust)
         return ppm.load(self.model_path, operator=build_operator(self.config))
 
     def set_results_aside(self) -> None:
@@ -104,24 +103,6 @@ def find_runs(path: str | os.PathLike[str]) -> list[Run]:
     if (folder / RECORD).is_file() or not folder.is_dir():
         return [Run.open(folder)]
     return [Run.open(record.parent) for record in sorted(folder.rglob(RECORD))]
-
-
-def as_config(values: dict[str, Any]) -> DictConfig:
-    """Stored values as a config, in which ``${...}`` is only text."""
-
-    def inert(node: Any) -> Any:
-        if isinstance(node, dict):
-            return {key: inert(value) for key, value in node.items()}
-        if isinstance(node, list):
-            return [inert(value) for value in node]
-        return escape_interpolations(node) if isinstance(node, str) else node
-
-    return DictConfig(inert(values), flags={"struct": True})
-
-
-def as_values(config: DictConfig) -> dict[str, Any]:
-    """The inverse of ``as_config``, for any config: plain values, with interpolations resolved."""
-    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)  # type: ignore[return-value]
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from pathlib import Path
 from unittest import mock
 
 from ppm.cli.main import main
+from ppm.cli.run_folder import Run
 from ppm.training.checkpoints import read_checkpoint
 from tests.training.small import assert_identical
 
@@ -80,6 +81,11 @@ def step_of(run):
         return checkpoint(run)["global_step"]
     except FileNotFoundError:
         return -1
+
+
+def stop_halfway(run):
+    (run / "checkpoints/previous.ckpt").replace(run / "checkpoints/last.ckpt")
+    Run.open(run).record("running")
 
 
 def assert_same_result(run, other):

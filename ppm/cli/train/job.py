@@ -6,16 +6,21 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from pytorch_lightning import Callback
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from ppm.cli.evaluation_setup import evaluation_callbacks
 from ppm.cli.messages import describe, say
 from ppm.cli.operator_setup import build_operator
-from ppm.cli.processes import broadcast, local_followers
-from ppm.cli.run_folder import Run, as_config, exclusive
-from ppm.cli.train_config import Config, hardware_of, network_options, recipe_of, trains_a_drunet
-from ppm.cli.wandb_run import wandb_run
+from ppm.cli.overrides import as_config
+from ppm.cli.run_folder import Run, exclusive
+from ppm.cli.targets import reach_own_code
+from ppm.cli.train.additions import own_callbacks, own_loggers
+from ppm.cli.train.config import Config, hardware_of, network_options, recipe_of, trains_a_drunet, uses_wandb
+from ppm.cli.train.processes import WaitForTheLeader, broadcast, local_followers
+from ppm.cli.train.tracking import wandb_run
 from ppm.errors import InputError
 from ppm.networks import build_network
+from ppm.training.callback_states import CallbackStates
 from ppm.training.checkpoints import Checkpoint, CheckpointFolder, SaveRun
 from ppm.training.hardware import find_device
 from ppm.training.loop import train
@@ -26,7 +31,7 @@ from ppm.training.ranks import Ranks
 from ppm.training.signals import Interrupted, StopSignals
 
 
-def lead(run: Run, ranks: Ranks, if_refused: Callable[[], None] | None = None) -> None:
+def lead(run: Run, ranks: Ranks, if_refused: Callable[[], None] | None = None, needs_gpu: bool = False) -> None:
     """Train, save and evaluate ``run`` as rank zero, and keep its record true.
 
     After an error that comes before training begins, ``if_refused`` is called instead of recording a failure.
@@ -37,7 +42,7 @@ def lead(run: Run, ranks: Ranks, if_refused: Callable[[], None] | None = None) -
             return
         try:
             with _stop_signals() as stop:
-                _train(run, ranks, stop)
+                _train(run, ranks, stop, needs_gpu)
         except Interrupted:
             with suppress(OSError):
                 run.record("interrupted")
@@ -56,49 +61,64 @@ def follow(ranks: Ranks) -> None:
     """Train as any other rank. What goes wrong is the leader's to report."""
     with _stop_signals() as stop:
         try:
-            config, checkpoint, probe = broadcast()
+            config, checkpoint, probe, folder = broadcast()
         except RuntimeError:
             return  # The leader had nothing to train.
         try:
             problem = build_problem(config, ranks)
             problem.require_probe(probe, "the one in the first process")
             module = build_module(config, problem, ranks, checkpoint)
+            own = own_callbacks(config)
         except Exception as error:
             _exchange_errors(ranks, describe(error))
             return
         if not _exchange_errors(ranks, None):
             with suppress(DivergedError):
-                train(module, [stop])
+                states = CallbackStates(module, own, config.get("callbacks", {}), checkpoint)
+                del checkpoint
+                train(module, [*own.values(), states, stop, WaitForTheLeader()], folder=folder)
 
 
-def _train(run: Run, started: Ranks, stop: StopSignals) -> None:
+def _train(run: Run, started: Ranks, stop: StopSignals, needs_gpu: bool) -> None:
     config = run.config
+    if needs_gpu and config["trainer"]["accelerator"] == "auto":
+        config = {**config, "trainer": {**config["trainer"], "accelerator": "cuda"}}
+    reach_own_code(config)
     ranks = _ranks_for(config, started)
     problem = build_problem(config, ranks)
     evaluations = evaluation_callbacks(as_config(config), problem.operator, run.path)
     checkpoint = CheckpointFolder(run.path / "checkpoints").read_newest(warn=say)
     module = build_module(config, problem, ranks, checkpoint)
+    own, loggers = own_callbacks(config), own_loggers(config)
+    states = CallbackStates(module, own, config.get("callbacks", {}), checkpoint)
     _announce(run.path, module, resumed=checkpoint is not None)
 
     with ExitStack() as stack:
-        logger = stack.enter_context(wandb_run(run)) if config["logger"]["name"] == "wandb" else None
+        for logger in loggers:
+            logger.log_hyperparams(run.config)
+        if uses_wandb(config) and (tracker := stack.enter_context(wandb_run(run, module.step))):
+            loggers.append(tracker)
         if ranks.size > started.size:
             stack.enter_context(local_followers(ranks.size - 1))
         if ranks.size > 1:
-            broadcast((config, checkpoint, problem.probe))
+            broadcast((config, checkpoint, problem.probe, run.path.absolute()))
             if errors := _exchange_errors(ranks, None):
                 raise InputError(errors[0])
         del checkpoint
         run.record("running")
         if run.model_path.exists() and module.step < module.recipe.total_steps:
             run.set_results_aside()
-        save = SaveRun(module, run.path, config["trainer"]["checkpoint_seconds"], config)
-        callbacks: list[Callback] = [stop, save, ShowProgress(module), *evaluations]
+        save = SaveRun(module, run.path, config["trainer"]["checkpoint_seconds"], run.config, states)
+        callbacks: list[Callback] = [*own.values(), states, stop, save, ShowProgress(module), *evaluations]
         try:
-            train(module, callbacks, logger)
+            train(module, [*callbacks, WaitForTheLeader()], loggers, run.path)
+        except MisconfigurationException as error:
+            raise InputError(f"Lightning refuses a callback or logger: {error}") from error
         except DivergedError as error:
             kept = f" The last good checkpoint is {save.folder.last}." if save.folder.last.exists() else ""
             raise DivergedError(f"{error}{kept}") from None
+        if module.step < module.recipe.total_steps:
+            say(f"{run.path}: a callback stopped training at step {module.step} of {module.recipe.total_steps}.")
 
 
 def _ranks_for(config: Config, started: Ranks) -> Ranks:
@@ -138,7 +158,8 @@ def build_module(config: Config, problem: Problem, ranks: Ranks, checkpoint: Che
         seed=problem.seed,
         **network_options(config),
     )
-    module = PPMModule(problem, network, recipe_of(config), hardware_of(config), ranks)
+    clip = config["trainer"].get("gradient_clip_val")
+    module = PPMModule(problem, network, recipe_of(config), hardware_of(config), ranks, clip)
     if checkpoint is not None:
         module.restore(checkpoint)
     return module

@@ -13,9 +13,9 @@ import torch
 from pytorch_lightning import Callback
 
 import ppm
-from ppm.cli.planning import make_plan
 from ppm.cli.run_folder import Run
-from ppm.cli.train_config import network_options, recipe_of
+from ppm.cli.train.config import network_options, recipe_of
+from ppm.cli.train.planning import config_of
 from ppm.networks import NETWORKS
 from ppm.operators import Blur, FanBeam, astra_available, same_operator
 from ppm.training.loop import train
@@ -29,10 +29,6 @@ needs_astra = pytest.mark.skipif(not astra_available(), reason="needs ASTRA")
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def config_of(*arguments):
-    return make_plan(list(arguments), False, None).jobs[0].config
 
 
 def test_a_run_leaves_the_best_model_its_record_and_the_evaluation():
@@ -189,7 +185,7 @@ def test_help_lists_groups_and_keys(capsys):
 
 
 def test_a_wheel_holds_all_that_training_needs(tmp_path, monkeypatch):
-    checkout, source, site = Path(__file__).parents[2], tmp_path / "source", tmp_path / "site"
+    checkout, source, site = Path(__file__).parents[3], tmp_path / "source", tmp_path / "site"
     for package in ("ppm", "conf"):
         shutil.copytree(checkout / package, source / package, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):

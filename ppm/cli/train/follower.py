@@ -11,8 +11,8 @@ def main() -> None:
 
     import torch.distributed as dist
 
-    from ppm.cli.job import follow
-    from ppm.cli.processes import process_group
+    from ppm.cli.train.job import follow
+    from ppm.cli.train.processes import process_group
     from ppm.training.ranks import Ranks
     from ppm.training.signals import Interrupted
 

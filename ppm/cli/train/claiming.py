@@ -1,5 +1,6 @@
 """Giving a job its folder: a new run, one to go on with, or one that is already done."""
 
+import os
 import shutil
 from contextlib import suppress
 from dataclasses import replace
@@ -8,9 +9,10 @@ from pathlib import Path
 from omegaconf import OmegaConf
 
 from ppm.atomic import write_text
-from ppm.cli.planning import Job
-from ppm.cli.run_folder import RECORD, RESULTS, Run, State, as_config, exclusive
-from ppm.cli.train_config import recipe_of, require_same_training
+from ppm.cli.overrides import as_config
+from ppm.cli.run_folder import RECORD, RESULTS, Run, State, exclusive
+from ppm.cli.train.config import recipe_of, require_same_training
+from ppm.cli.train.planning import Job
 from ppm.errors import InputError
 
 _TRAINED = ("checkpoints", "metrics.csv", *RESULTS)
@@ -24,6 +26,8 @@ def claim(job: Job, sweep: str | None) -> Run:
             if _has_trained(job.folder) or (run is None and (job.folder / ".hydra").exists()):
                 raise InputError(f"{job.folder} holds files that this run would overwrite. Choose another output=.")
             run = Run(job.folder, job.config, label=job.label, sweep=sweep)
+            if sweep is None:  # A W&B sweep agent names the run that it expects.
+                run.id = os.environ.get("WANDB_RUN_ID") or run.id
             write_text(job.folder / ".hydra" / "overrides.yaml", OmegaConf.to_yaml(job.overrides))
         elif not job.resumes and sweep is None:
             raise InputError(
@@ -36,14 +40,14 @@ def claim(job: Job, sweep: str | None) -> Run:
             if run.finished and job.checkpoint is None and recipe_of(job.config).total_steps == steps:
                 return run
         else:
-            raise InputError(job.error)
+            raise InputError(job.reason)
 
         if job.checkpoint is not None:
             _make_newest(job.checkpoint, job)
         elif _has_trained(job.folder):
             job.as_found = replace(run)
         run.config = job.config
-        _record(run, "pending" if job.error is None else "failed", job.error)
+        _record(run, "pending" if job.error is None else "failed", job.reason)
         return run
 
 

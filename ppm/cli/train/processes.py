@@ -10,21 +10,36 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import torch
 import torch.distributed as dist
+from pytorch_lightning import Callback
 from pytorch_lightning.plugins.environments import SLURMEnvironment
 
 from ppm.errors import InputError
 from ppm.training.ranks import Ranks
 
 _TIME_TO_START = timedelta(minutes=10)
-# The others wait while the leader evaluates. The death of a process is noticed at once, whatever this is.
-_TIME_TO_WAIT = timedelta(hours=12)
+# NCCL does not notice a dead rank, so this is how long one can hold the GPUs.
+_TIME_FOR_A_STEP = timedelta(minutes=30)
+# The others wait on the host while the leader reads images or evaluates. There, a death is noticed at once.
+_TIME_FOR_THE_LEADER = timedelta(hours=24)
+_SECONDS_TO_EXIT = 30
+_on_the_host: Any = None
+
+
+class WaitForTheLeader(Callback):
+    """Goes after the evaluation callbacks, so that no rank waits for those inside a collective of the GPUs."""
+
+    def on_train_epoch_end(self, *hook_arguments: Any) -> None:
+        if _on_the_host is not None:
+            dist.barrier(_on_the_host)
+
+    on_fit_end = on_train_epoch_end
 
 
 @contextmanager
@@ -33,7 +48,7 @@ def ranks_started_for_us() -> Iterator[Ranks]:
     env = os.environ
     if "TORCHELASTIC_RUN_ID" in env:
         ranks = Ranks(*(int(env[name]) for name in ("RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE")))
-    elif int(env.get("SLURM_STEP_NUM_TASKS", 1)) > 1 and "SLURM_PTY_PORT" not in env:
+    elif int(env.get("SLURM_STEP_NUM_TASKS", 1)) > 1 and not _typed_into_a_pty_shell():
         tasks, nodes = int(env["SLURM_STEP_NUM_TASKS"]), int(env["SLURM_STEP_NUM_NODES"])
         if "," in env.get("SLURM_STEP_TASKS_PER_NODE", ""):
             raise InputError("The nodes have unequal numbers of tasks. Give srun --ntasks-per-node, not --ntasks.")
@@ -62,7 +77,7 @@ def local_followers(count: int) -> Iterator[Ranks]:
         # In a session of their own they miss the terminal's Ctrl-C, and stop at the step that the leader names.
         followers = [
             subprocess.Popen(
-                [sys.executable, "-P", "-m", "ppm.cli.follower", meeting, str(rank), str(ranks.size)],
+                [sys.executable, "-P", "-m", "ppm.cli.train.follower", meeting, str(rank), str(ranks.size)],
                 stdin=subprocess.PIPE,
                 start_new_session=True,
             )
@@ -80,7 +95,11 @@ def local_followers(count: int) -> Iterator[Ranks]:
                     _require_alive(followers)
                     raise
                 finally:
-                    _end(followers)  # before the group closes, which they would report as an error
+                    if sys.exception() is not None:
+                        _end(followers)  # before the group is aborted, which they would report as an error
+            for follower in followers:
+                with suppress(subprocess.TimeoutExpired):
+                    follower.wait(_SECONDS_TO_EXIT)
         finally:
             _end(followers)
             del store  # it writes to its file as it goes
@@ -88,19 +107,38 @@ def local_followers(count: int) -> Iterator[Ranks]:
 
 @contextmanager
 def process_group(store: dist.Store, ranks: Ranks) -> Iterator[None]:
-    backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() and dist.is_nccl_available() else "gloo"
-    dist.init_process_group(backend, store=store, rank=ranks.rank, world_size=ranks.size, timeout=_TIME_TO_WAIT)
+    """All ranks leave it together, or one aborts it: NCCL's orderly end waits for the others, even dead ones."""
+    global _on_the_host
+    has_nccl = torch.cuda.device_count() > 0 and dist.is_nccl_available()
+    backend = "cpu:gloo,cuda:nccl" if has_nccl else "gloo"
+    dist.init_process_group(backend, store=store, rank=ranks.rank, world_size=ranks.size, timeout=_TIME_FOR_A_STEP)
     try:
+        _on_the_host = dist.new_group(backend="gloo", timeout=_TIME_FOR_THE_LEADER)
         yield
     finally:
-        dist.destroy_process_group()
+        _on_the_host = None
+        if sys.exception() is not None and has_nccl:
+            dist.distributed_c10d._abort_process_group()
+        else:
+            dist.destroy_process_group()
 
 
 def broadcast(message: Any = None, source: int = 0) -> Any:
     """The message of rank ``source``, on every rank."""
     box = [message]
-    dist.broadcast_object_list(box, src=source, device=torch.device("cpu"))
+    dist.broadcast_object_list(box, src=source, group=_on_the_host, device=torch.device("cpu"))
     return box[0]
+
+
+def _typed_into_a_pty_shell() -> bool:
+    """That shell is task zero of a step whose other tasks run nothing. Jobs started from it inherit its variables."""
+    if "SLURM_PTY_PORT" not in os.environ:
+        return False
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return True
 
 
 def _require_alive(followers: list[subprocess.Popen[bytes]]) -> None:

@@ -1,5 +1,7 @@
+import contextlib
 import os
 import signal
+import socket
 import sys
 import time
 
@@ -8,7 +10,18 @@ import torch
 
 from ppm.cli.run_folder import Run, find_runs
 from ppm.operators import astra_available
-from tests.cli.training import SMALL, assert_same_result, checkpoint, ended, ppm_train, signal_when, started, step_of
+from tests.cli.training import (
+    PPM,
+    SHORT,
+    SMALL,
+    assert_same_result,
+    checkpoint,
+    ended,
+    ppm_train,
+    signal_when,
+    started,
+    step_of,
+)
 
 
 def assert_same_but_for_rounding(run, other):
@@ -66,3 +79,22 @@ def test_submitits_signal_checkpoints_requeues_and_continues(tmp_path):
     assert "resuming at step" in log
     assert Run.open(run).finished
     assert_same_result(run, whole)
+
+
+def test_tasks_that_inherit_a_pty_shells_variables_still_train_together(tmp_path, monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    step = {"SLURM_STEP_NUM_TASKS": 2, "SLURM_STEP_NUM_NODES": 1, "SLURM_STEP_NODELIST": "localhost", "SLURM_JOB_ID": 1}
+    step |= {"SLURM_PTY_PORT": 1, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "GLOO_SOCKET_IFNAME": "lo"}
+    with contextlib.ExitStack() as stack:
+        tasks = []
+        for rank in (0, 1):
+            for name, value in (step | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank}).items():
+                monkeypatch.setenv(name, str(value))
+            # Like srun's tasks, and unlike the shell itself, they have no terminal.
+            tasks.append(stack.enter_context(started(*SHORT, f"output={tmp_path}", program=["setsid", "-w", PPM])))
+        assert "on 2 × cpu" in "".join(map(ended, tasks))
+
+
+def test_torch_still_has__abort_process_group():
+    assert callable(torch.distributed.distributed_c10d._abort_process_group)
