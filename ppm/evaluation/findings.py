@@ -13,7 +13,17 @@ from ppm.evaluation.standalone import StandaloneResult, evaluate_standalone
 from ppm.evaluation.timing import Progress, no_progress
 from ppm.prox import DeepPPM
 
-_SETTINGS = ("seed", "mace_iterations", "mace_rho", "mace_data_weight", "rtol", "max_iter", "refine_tol", "warm_steps")
+_SETTINGS = (
+    "seed",
+    "mace_iterations",
+    "mace_rho",
+    "mace_data_weight",
+    "rtol",
+    "max_iter",
+    "refine_tol",
+    "warm_steps",
+    "sigma",
+)
 
 
 @dataclass
@@ -41,7 +51,7 @@ class Findings:
             mace_images=self.protocol.mace_count if self.mace else 0,
             prior=self.protocol.prior_name if self.mace else None,
             hardware=", then ".join(dict.fromkeys(hardware)),
-            settings={key: getattr(self.protocol, key) for key in _SETTINGS},
+            settings={key: value for key in _SETTINGS if (value := getattr(self.protocol, key)) is not None},
             notes=self._notes(),
         )
 

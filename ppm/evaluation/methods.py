@@ -8,6 +8,7 @@ from ppm.batched import Images, Measurements
 from ppm.errors import InputError
 from ppm.evaluation.protocol import Protocol
 from ppm.operators import LinearOperator
+from ppm.precision import full_precision
 from ppm.prox import ConjugateGradient, GradientDescent, ProximalMap, reference_map
 from ppm.reconstruction import Agent
 
@@ -39,8 +40,7 @@ def build_methods(F: ProximalMap, names: Collection[str], protocol: Protocol) ->
         "ppm_warm": partial(F.agent, steps=protocol.warm_steps),
         "cg_warm": partial(cg.agent, steps=protocol.warm_steps),
     }
-    exact = reference_map(A, sigma=sigma, gamma=gamma)
-    reference = Method(reference_name(A), exact.agent if A.has_closed_form else partial(_to_its_limit, exact))
+    reference = Method(reference_name(A), partial(_reference, reference_map(A, sigma=sigma, gamma=gamma)))
     wanted = {*names, "ppm"} - {reference.name}
     return [reference, *(Method(name, agent) for name, agent in agents.items() if name in wanted)]
 
@@ -50,6 +50,10 @@ def out_of_memory(F: ProximalMap) -> InputError:
         f"The evaluation ran out of memory on {F.operator.device}, even with one image at a time. Free that device, or "
         "evaluate on the CPU: `ppm evaluate run=RUN accelerator=cpu`, or F.to('cpu') in Python."
     )
+
+
+def _reference(exact: ProximalMap, y: Measurements) -> Agent:
+    return full_precision()(exact.agent(y) if exact.operator.has_closed_form else _to_its_limit(exact, y))
 
 
 def _to_its_limit(baseline: ProximalMap, y: Measurements) -> Agent:

@@ -13,6 +13,7 @@ from ppm.checks import positive_number, whole_number
 from ppm.errors import InputError
 from ppm.evaluation.image_sets import ImageSet
 from ppm.operators import LinearOperator
+from ppm.precision import full_precision
 from ppm.prox import ProximalMap
 from ppm.reconstruction import Agent
 
@@ -80,6 +81,7 @@ class Protocol:
         max_iter: Their most steps.
         refine_tol: The Res-NRMSE to which the refined map is certified.
         warm_steps: Steps per call of the warm-started agents.
+        sigma: The noise of the test measurements, if it is not the σ that the map assumes.
     """
 
     images: ImageSet
@@ -95,6 +97,7 @@ class Protocol:
     max_iter: int = 50
     refine_tol: float = 0.01
     warm_steps: int = 1
+    sigma: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.images, ImageSet):
@@ -109,6 +112,8 @@ class Protocol:
             if positive_number(f"eval.{key}", getattr(self, key)) >= 1:
                 raise InputError(f"eval.{key} must be below 1, but it is {getattr(self, key)}.")
         whole_number("seed", self.seed, minimum=0)
+        if self.sigma is not None:
+            positive_number("eval.sigma", self.sigma)
         if self.mace_images is not None:
             whole_number("eval.mace_images", self.mace_images, minimum=0)
 
@@ -124,13 +129,15 @@ class Protocol:
         text = getattr(self.prior, "__name__", repr(self.prior))
         return type(self.prior).__name__ if re.search(r"\n| at 0x", text) else text
 
+    @full_precision()
     def problem(self, F: ProximalMap, index: int) -> Trial:
         """Measure one image."""
         A = F.operator
         truth = self.images.images[index][None].to(A.device)
-        y = A(truth) + F.sigma * self.noise((1, *A.output_shape), index).to(truth)
+        y = A(truth) + (self.sigma or F.sigma) * self.noise((1, *A.output_shape), index).to(truth)
         return Trial(truth, y, A.initial_guess(y))
 
+    @full_precision()
     def responses(self, F: ProximalMap) -> dict[str, torch.Tensor]:
         """What the operator makes of noise, by which a later evaluation knows it again."""
         A = F.operator

@@ -13,6 +13,7 @@ from ppm.evaluation.journal import Journal
 from ppm.evaluation.methods import Method, build_methods, out_of_memory
 from ppm.evaluation.protocol import EXAMPLES, Example, Protocol
 from ppm.evaluation.timing import Progress, no_progress, timed_repeatedly
+from ppm.precision import full_precision
 from ppm.prox import DeepPPM, reference_map
 
 _NEGLIGIBLE_STEP = 1e-4
@@ -56,7 +57,7 @@ def evaluate_standalone(
 def _measure(
     F: DeepPPM, methods: Sequence[Method], protocol: Protocol, index: int, warm_up: bool
 ) -> dict[str, np.ndarray]:
-    exact_map = reference_map(F.operator, sigma=F.sigma, gamma=F.gamma)
+    exact_map = full_precision()(reference_map(F.operator, sigma=F.sigma, gamma=F.gamma).forward)
     trial = protocol.problem(F, index)
     _, y, v = trial
     exact = exact_map(v.double(), y.double())

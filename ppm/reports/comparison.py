@@ -141,8 +141,8 @@ def _heat_maps(series: Mapping[str, list[Job]], folder: Path) -> Iterator[Illust
         stale.unlink()
     caption = (
         "The deep PPM's errors, with the lowest of each outlined. A grey cell has no result, and runs that share a "
-        "cell are averaged. A smaller σ also means a cleaner measurement, so compare errors against the truth "
-        "along a row."
+        "cell are averaged. Unless eval.sigma is set, a smaller σ also means a cleaner measurement, so compare errors "
+        "against the truth along a row."
     )
     for number, (title, members) in enumerate(series.items(), start=1):
         cells = [(job.sigma, job.gamma, job.errors()) for job in members if job.sigma and job.gamma]

@@ -31,9 +31,13 @@ PUBLISHED: dict[str, dict[str, tuple[str | None, ...]]] = {
 SIGMA, GAMMA = 0.01, 0.05
 
 
+def _has_published_noise(results: Results) -> bool:
+    return (results.sigma, results.settings.get("sigma", SIGMA), results.gamma) == (SIGMA, SIGMA, GAMMA)
+
+
 def published_table(runs: Sequence[tuple[str, Results]]) -> Table:
     """The named runs that have a published counterpart, with the published figure in brackets after each of ours."""
-    comparable = [(name, r) for name, r in runs if r.operator in PUBLISHED and (r.sigma, r.gamma) == (SIGMA, GAMMA)]
+    comparable = [(name, r) for name, r in runs if r.operator in PUBLISHED and _has_published_noise(r)]
     if not comparable:
         raise InputError(
             f"The published table covers {', '.join(PUBLISHED)} at sigma={SIGMA} and gamma={GAMMA}, "

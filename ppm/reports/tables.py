@@ -88,6 +88,8 @@ def results_table(results: Results) -> Table:
 
 def conditions(results: Results, with_prior: bool = True) -> str:
     text = f"Test set: {results.test_set} ({len(results.images)})."
+    if "sigma" in results.settings:
+        text += f" Its measurements have noise of {results.settings['sigma']:g}, whatever the map's σ."
     if results.mace_images:
         iterations = results.settings.get("mace_iterations", math.nan)
         text += f" MACE: {iterations:g} iterations on {results.mace_images} of them"

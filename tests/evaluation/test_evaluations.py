@@ -92,6 +92,31 @@ def test_measurements_depend_on_the_seed_and_the_image_alone(findings):
     assert torch.equal(state, torch.get_rng_state())
 
 
+def test_the_measurements_noise_can_differ_from_the_maps(findings):
+    F, louder = findings.F, dataclasses.replace(findings.protocol, sigma=0.03)
+    (truth, y, _), (_, louder_y, _) = findings.protocol.problem(F, 0), louder.problem(F, 0)
+    torch.testing.assert_close(louder_y - F.operator(truth), 3 * (y - F.operator(truth)))
+    assert dataclasses.replace(findings, protocol=louder).results().settings["sigma"] == 0.03
+    assert "sigma" not in findings.results().settings
+
+
+def test_measurements_and_references_are_made_without_tf32_and_the_learned_map_with_it():
+    class Watched(Blur):
+        def closed_form(self, r, lam):
+            seen.add(("reference", torch.backends.cudnn.allow_tf32))
+            return super().closed_form(r, lam)
+
+        def initial_guess(self, y):
+            seen.add(("measurement", torch.backends.cudnn.allow_tf32))
+            return super().initial_guess(y)
+
+    seen, F = set(), untrained_map(Watched(gaussian_kernel(3, 1.0), (1, 8, 8)))
+    F.network.register_forward_hook(lambda *_: seen.add(("learned", torch.backends.cudnn.allow_tf32)))
+    images = load_images("samples", F.operator, count=1)
+    evaluate(F, Protocol(images, lambda x: x, methods=[], mace_methods=[], mace_iterations=1))
+    assert seen == {("reference", False), ("measurement", False), ("learned", True)}
+
+
 def test_every_method_pays_its_own_data_steps_and_an_equal_share_of_the_prior(findings, monkeypatch):
     # A clock that ticks once when read makes each timed call last one second.
     ticks = itertools.count()

@@ -1,6 +1,7 @@
 # @package eval
 # What every test set shares. The reference map and ppm always take part.
 root: null
+sigma: null  # the noise of the test measurements; null is the map's. Fix it when you search over sigma
 methods: [analytic, cg, gd, ppm, ppm_refined]
 mace_methods: [analytic, cg, gd, ppm, ppm_refined, ppm_warm, cg_warm]
 mace_images: null  # how many of the images go through MACE; null is all, and 0 leaves MACE out
