@@ -3,6 +3,8 @@
 from ppm.reconstruction.mace import Agent, mace
 from ppm.reconstruction.priors.bm3d import BM3D
 from ppm.reconstruction.priors.catalogue import build_prior
+from ppm.reconstruction.priors.custom import CustomPrior
+from ppm.reconstruction.priors.learned.prior import LearnedPrior
 from ppm.reconstruction.priors.total_variation import TotalVariation
 
-__all__ = ["BM3D", "Agent", "TotalVariation", "build_prior", "mace"]
+__all__ = ["BM3D", "Agent", "CustomPrior", "LearnedPrior", "TotalVariation", "build_prior", "mace"]

@@ -11,11 +11,9 @@ from ppm.batched import Images
 from ppm.checks import whole_number
 from ppm.errors import InputError
 from ppm.reconstruction.priors.denoiser import Denoiser
+from ppm.reconstruction.priors.planes import OPPONENT, from_planes, to_planes
 from ppm.reconstruction.priors.tiles import Tile, tiles
 
-# bm3d_rgb divides by each opponent channel's range, which is zero in a flat or grey picture. This transform is fixed
-# and orthonormal, so white noise stays white and keeps its level.
-_OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 _BLOCK = 8
 _SMALLEST_SIDE = 2 * _BLOCK  # An image of one block is a segmentation fault.
 _TILE_SIDE, _TILE_MARGIN = 384, 24
@@ -46,8 +44,7 @@ class BM3D(Denoiser):
         return f"BM3D(sigma={self.sigma:g}, stride={self.stride})"
 
     def _denoise(self, v: Images) -> Images:
-        slices_first = v.cpu().to(torch.promote_types(v.dtype, torch.float32)).movedim(1, -3)
-        planes = slices_first.reshape(-1, 3 if v.shape[1] == 3 else 1, *v.shape[-2:]).numpy()
+        planes = to_planes(v.cpu().to(torch.promote_types(v.dtype, torch.float32))).numpy()
         result = np.empty_like(planes)
 
         def denoise_tile(job: tuple[int, Tile]) -> None:
@@ -58,7 +55,7 @@ class BM3D(Denoiser):
         # Threads suffice, because ctypes releases the interpreter's lock.
         with ThreadPoolExecutor(self.workers) as pool:
             list(pool.map(denoise_tile, jobs))
-        return torch.from_numpy(result).reshape(slices_first.shape).movedim(-3, 1).to(v).contiguous()
+        return from_planes(torch.from_numpy(result), like=v)
 
     def _denoise_plane(self, plane: np.ndarray) -> np.ndarray:
         bm3d = _package()
@@ -68,7 +65,8 @@ class BM3D(Denoiser):
         profile.step_ht = profile.step_wiener = self.stride
 
         channels, height, width = plane.shape
-        transform = _OPPONENT if channels == 3 else np.eye(1)
+        # bm3d_rgb divides by each opponent channel's range, which is zero in a flat or grey picture.
+        transform = OPPONENT if channels == 3 else np.eye(1)
         sigma = float(np.clip(self.sigma, *_SIGMA_RANGE))
         scale = sigma / self.sigma
         padding = [(0, max(_SMALLEST_SIDE - side, 0)) for side in (height, width)]
@@ -91,6 +89,7 @@ def _package() -> ModuleType:
         import bm3d
     except (ImportError, OSError) as error:
         raise InputError(
-            f"The bm3d package does not load on this machine ({error}). Use prior=tv, or TotalVariation in Python."
+            f"The bm3d package does not load on this machine ({error}). Use prior=learned or prior=tv; "
+            "in Python, LearnedPrior or TotalVariation."
         ) from error
     return bm3d

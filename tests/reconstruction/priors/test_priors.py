@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from skimage import data
 from skimage.restoration import denoise_tv_chambolle
 
-from ppm.reconstruction import BM3D, TotalVariation, build_prior
+from ppm.reconstruction import BM3D, LearnedPrior, TotalVariation, build_prior
 from ppm.reconstruction.priors.tiles import tiles
 from ppm.reconstruction.priors.total_variation import _unit_weight_prox
 
-PRIORS = [BM3D, TotalVariation]
+PRIORS = [BM3D, LearnedPrior, TotalVariation]
 
 
 def noise(*shape):
@@ -133,7 +133,7 @@ def test_tiles_cover_each_pixel_once(shape, side, margin):
 def test_priors_are_built_by_name():
     assert build_prior({"name": "tv", "sigma": None, "iterations": 3}, default_sigma=0.2).sigma == 0.2
     assert build_prior({"name": "bm3d", "sigma": 0.1}, default_sigma=0.2).sigma == 0.1
-    with pytest.raises(ValueError, match="bm3d, tv"):
+    with pytest.raises(ValueError, match="learned, bm3d, tv, custom"):
         build_prior({"name": "os.system"}, default_sigma=0.2)
     with pytest.raises(ValueError, match="no setting 'strenght'"):
         build_prior({"name": "tv", "strenght": 1}, default_sigma=0.2)

@@ -1,0 +1,1 @@
+"""The learned prior: the agent, its network and the file of its weights."""
