@@ -113,9 +113,28 @@ def test_degrees_are_pointed_out():
 
 
 @pytest.mark.skipif(astra.use_cuda(), reason="needs a machine without a GPU")
-def test_astras_cuda_projector_is_refused_without_a_gpu():
-    with pytest.raises(ValueError, match="needs a GPU"):
-        ParallelBeam((1, 8, 8), 4, backend="astra_cuda")
+def test_astras_cuda_projector_is_built_without_a_gpu_but_refuses_to_run():
+    with pytest.warns(UserWarning, match="not the transpose"):
+        A = ParallelBeam((1, 8, 8), 4, backend="astra_cuda")
+    assert A.scale == pytest.approx(ParallelBeam((1, 8, 8), 4).scale, rel=1e-4)
+    for apply, shape in ((A, A.input_shape), (A.adjoint, A.output_shape)):
+        with pytest.raises(ValueError, match="needs a GPU"):
+            apply(torch.ones(1, *shape))
+
+
+@pytest.mark.filterwarnings("ignore:ASTRA's CUDA")
+def test_astras_cuda_projector_is_given_the_index_of_its_device(monkeypatch):
+    A, create, asked = ParallelBeam((1, 8, 8), 4, backend="astra_cuda"), astra.create_projector, []
+
+    def on_the_cpu(kind, beam, volume, options):
+        asked.append((kind, options))
+        return create("linear", beam, volume)
+
+    monkeypatch.setattr(astra, "use_cuda", lambda: True)
+    monkeypatch.setattr(astra, "create_projector", on_the_cpu)
+    A.projector.device = torch.device("cuda:3")
+    A.normal(torch.ones(1, 1, 8, 8))
+    assert asked == [("cuda", {"GPUindex": 3})] * 2
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,7 @@ class Geometry:
         astra, pieces = _astra(), []
         step = max(1, _ENTRIES_PER_PIECE // (2 * max(self.height, self.width) * self.detectors))
         for start in range(0, len(self.vectors), step):
-            with self.with_views(self.vectors[start : start + step])._projector(gpu=False) as projector:
+            with self.with_views(self.vectors[start : start + step])._projector(gpu=None) as projector:
                 matrix_id = astra.projector.matrix(projector)
                 try:
                     piece = scipy.sparse.csr_array(astra.matrix.get(matrix_id), dtype=np.float32)
@@ -93,27 +93,30 @@ class Geometry:
             pieces.append(piece)
         return scipy.sparse.vstack(pieces, format="csr")
 
-    def project(self, image: NDArray[np.float32], gpu: bool = False) -> NDArray[np.float32]:
+    def project(self, image: NDArray[np.float32], gpu: int | None = None) -> NDArray[np.float32]:
         sinogram = np.zeros((len(self.vectors), self.detectors), np.float32)
         with self._projector(gpu) as projector:
             _astra().projector.direct_FP(projector, np.ascontiguousarray(image), out=sinogram)
         return sinogram
 
-    def backproject(self, sinogram: NDArray[np.float32], gpu: bool = False) -> NDArray[np.float32]:
+    def backproject(self, sinogram: NDArray[np.float32], gpu: int | None = None) -> NDArray[np.float32]:
         image = np.zeros((self.height, self.width), np.float32)
         with self._projector(gpu) as projector:
             _astra().projector.direct_BP(projector, np.ascontiguousarray(sinogram), out=image)
         return image
 
     @contextmanager
-    def _projector(self, gpu: bool) -> Iterator[int]:
-        """ASTRA's ids leak unless deleted and do not pickle, so none outlives a call."""
+    def _projector(self, gpu: int | None) -> Iterator[int]:
+        """ASTRA's ids leak unless deleted and do not pickle, so none outlives a call. ``gpu`` is a device's index."""
+        if gpu is not None:
+            require_astra_gpu()
         astra = _astra()
         beam, kernel = ("fanflat_vec", "line_fanflat") if self.fan else ("parallel_vec", "linear")
         projector = astra.create_projector(
-            "cuda" if gpu else kernel,
+            kernel if gpu is None else "cuda",
             astra.create_proj_geom(beam, self.detectors, self.vectors.reshape(-1, 6)),
             astra.create_vol_geom(self.height, self.width),
+            None if gpu is None else {"GPUindex": gpu},
         )
         try:
             yield projector

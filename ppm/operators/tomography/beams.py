@@ -28,6 +28,9 @@ from ppm.operators.tomography.ray_symmetry import ray_permutations
 
 Angles = int | Tensor | ArrayLike
 
+# Pixels times views that ASTRA's CPU calls project in about a second.
+_PIXELS_FOR_A_NORM = 2**27
+
 
 class _Tomography(LinearOperator):
     """What all beams share. Each channel is projected on its own."""
@@ -81,7 +84,14 @@ class _Tomography(LinearOperator):
 
     def _projector_norm(self) -> float:
         # The matrix has no negative entry, so its leading singular vector is close to a flat image.
-        return self.projector._power_iteration(torch.ones(1, *self.projector.input_shape).double(), rtol=1e-7)
+        flat = torch.ones(1, *self.projector.input_shape).double()
+        if self.backend != "astra_cuda":
+            return self.projector._power_iteration(flat, rtol=1e-7)
+        # On the CPU, as the GPU is not yet known. Each view adds alike to ‖A‖², so a large scan lends a sample.
+        views = self._geometry.vectors
+        sample = views[:: math.ceil(len(views) * flat.numel() / _PIXELS_FOR_A_NORM)]
+        projector = make_projector(self._geometry.with_views(sample), "matrix_free")[1]
+        return projector._power_iteration(flat, rtol=1e-5) * math.sqrt(len(views) / len(sample))
 
     def _forward(self, x: Images) -> Measurements:
         sinograms = self.projector._forward(x.reshape(-1, *self.projector.input_shape))

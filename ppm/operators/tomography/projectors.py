@@ -15,7 +15,7 @@ from ppm.batched import Images, Measurements
 from ppm.errors import InputError
 from ppm.operators.base import LinearOperator
 from ppm.operators.sparse import multiply, to_torch_csr
-from ppm.operators.tomography.astra_geometry import Geometry, require_astra_gpu
+from ppm.operators.tomography.astra_geometry import Geometry
 from ppm.operators.tomography.ray_symmetry import SharedRays, share_rays
 
 BACKENDS = ("auto", "sparse", "symmetric", "matrix_free", "astra_cuda")
@@ -136,13 +136,15 @@ def _verified_symmetric_projector(geometry: Geometry, shared: SharedRays) -> Sym
 
 
 class MatrixFreeProjector(LinearOperator):
-    """ASTRA's own calls, in float32. On the CPU the views are split among torch's threads."""
+    """ASTRA's own calls, in float32. On the CPU the views are split among torch's threads.
+
+    A GPU is asked for only by the first call, so that a login node can build the operator.
+    """
 
     def __init__(self, geometry: Geometry, gpu: bool) -> None:
         super().__init__(*_shapes(geometry))
         self.geometry, self.gpu, self.adjoint_is_approximate = geometry, gpu, gpu
         if gpu:
-            require_astra_gpu()
             warnings.warn(
                 "ASTRA's CUDA backprojector is not the transpose of its projector, so solutions carry no error bound. "
                 "backend='auto' has a true transpose.",
@@ -154,16 +156,25 @@ class MatrixFreeProjector(LinearOperator):
         return 4e-6
 
     def _forward(self, x: Images) -> Measurements:
+        gpu = self._gpu_index(x)
+
         def project(image: NDArray) -> NDArray:
-            return np.concatenate(self._over_views(lambda part, _: part.project(image, self.gpu)))
+            return np.concatenate(self._over_views(lambda part, _: part.project(image, gpu)))
 
         return _on_host(project, x)
 
     def _adjoint(self, y: Measurements) -> Images:
+        gpu = self._gpu_index(y)
+
         def backproject(sinogram: NDArray) -> NDArray:
-            return np.sum(self._over_views(lambda part, views: part.backproject(sinogram[views], self.gpu)), axis=0)
+            return np.sum(self._over_views(lambda part, views: part.backproject(sinogram[views], gpu)), axis=0)
 
         return _on_host(backproject, y)
+
+    def _gpu_index(self, batch: Tensor) -> int | None:
+        """That of the batch, or else of the operator. Left to itself, ASTRA puts every rank's work on the first."""
+        indices = (device.index for device in (batch.device, self.device) if device.type == "cuda")
+        return (next(indices, 0) or 0) if self.gpu else None
 
     def _over_views(self, work: Callable[[Geometry, NDArray], NDArray]) -> list[NDArray]:
         vectors = self.geometry.vectors
