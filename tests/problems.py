@@ -36,6 +36,7 @@ SMALL_OPERATORS = {
     "fourier ct": lambda: FourierParallelBeam((1, 12, 12), 8),
     "fourier ct, circle": lambda: FourierParallelBeam((2, 9, 10), [0.1, 1.3, 2.8, 4.0], 10, 4.2, circle=True),
     "fourier ct, narrow": lambda: FourierParallelBeam((1, 11, 8), [0.1, 0.9, 2.8, 5.0], 7, 2.6),
+    "product": lambda: -3 * SuperResolution(LOPSIDED, 2, (1, 8, 6)) @ Blur(LOPSIDED.T / 3, (1, 10, 9), "valid"),
 }
 if astra_available():
     SMALL_OPERATORS |= {

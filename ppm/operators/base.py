@@ -1,7 +1,9 @@
-"""The base class of all linear operators."""
+"""The base class of all linear operators, and their products."""
 
 from __future__ import annotations
 
+import math
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -11,6 +13,8 @@ from torch import Tensor, nn
 from ppm.batched import Images, Measurements, dot, ratio, spread
 from ppm.checks import require_batch, whole_number
 from ppm.errors import InputError
+from ppm.operators.gradients import apply_linear
+from ppm.precision import full_precision
 
 T = TypeVar("T")
 
@@ -32,11 +36,12 @@ class LinearOperator(nn.Module):
     """A real linear map A from images to measurements, with its transpose Aᵀ.
 
     A subclass implements ``_forward`` and ``_adjoint`` on batches. Results take the dtype and device of the input, and
-    gradients flow through the transpose, so neither method needs to be differentiable.
+    gradients flow through the transpose, so neither method needs to be differentiable. ``A @ B`` applies B and then A,
+    and ``2 * A`` scales.
     """
 
     has_closed_form: bool = False
-    """Whether ``closed_form`` exists."""
+    """Whether ``closed_form`` exists. Writing that method sets it."""
     adjoint_is_approximate: bool = False
     """Whether ``adjoint`` is knowingly not the transpose, so that training accepts it."""
     normal_is_convolution: bool = False
@@ -55,6 +60,9 @@ class LinearOperator(nn.Module):
         super().__init_subclass__()
         if "settings" in vars(cls):
             LinearOperator.kinds.setdefault(cls.__name__, cls)
+        parent = next(base for base in cls.__bases__ if issubclass(base, LinearOperator))
+        if cls.closed_form is not parent.closed_form and "has_closed_form" not in vars(cls):
+            cls.has_closed_form = True
 
     def __init__(self, input_shape: Sequence[int], output_shape: Sequence[int]) -> None:
         super().__init__()
@@ -87,17 +95,17 @@ class LinearOperator(nn.Module):
     def forward(self, x: Images) -> Measurements:
         """A x."""
         require_batch("x", x, self.input_shape)
-        return _apply_linear(x, self._forward, self._adjoint)
+        return apply_linear(x, self._forward, self._adjoint)
 
     def adjoint(self, y: Measurements) -> Images:
         """Aᵀy."""
         require_batch("y", y, self.output_shape)
-        return _apply_linear(y, self._adjoint, self._forward)
+        return apply_linear(y, self._adjoint, self._forward)
 
     def normal(self, x: Images) -> Images:
         """AᵀA x."""
         require_batch("x", x, self.input_shape)
-        return _apply_linear(x, self._normal, self._normal) if self.normal_is_convolution else self.adjoint(self(x))
+        return apply_linear(x, self._normal, self._normal) if self.normal_is_convolution else self.adjoint(self(x))
 
     def initial_guess(self, y: Measurements) -> Images:
         """A cheap first reconstruction: by default, the multiple of Aᵀy that fits y best."""
@@ -132,6 +140,12 @@ class LinearOperator(nn.Module):
         """JSON values from which the constructor rebuilds this operator, or None if there are none."""
         return None
 
+    def record(self) -> dict[str, Any]:
+        """The kind and the settings, for `rebuilt`."""
+        # A subclass inherits settings that would rebuild its parent instead.
+        rebuildable = self.kinds.get(type(self).__name__) is type(self)
+        return {"kind": type(self).__name__, "settings": self.settings() if rebuildable else None}
+
     def norm(self) -> float:
         """‖A‖, estimated from below by power iteration."""
         if self._norm is None:
@@ -139,6 +153,7 @@ class LinearOperator(nn.Module):
         return self._norm
 
     @torch.no_grad()
+    @full_precision()
     def _power_iteration(self, x: Images, rtol: float) -> float:
         estimate = 0.0
         for _ in range(50):
@@ -161,6 +176,24 @@ class LinearOperator(nn.Module):
                 self._constants[key] = make()
         return self._constants[key]
 
+    def __matmul__(self, other: LinearOperator) -> LinearOperator:
+        if not isinstance(other, LinearOperator):
+            raise InputError(f"A @ B takes two operators, but B is a {type(other).__name__}. To apply A, call A(x).")
+        return Composition(self, other)
+
+    def __mul__(self, factor: float) -> LinearOperator:
+        return Scaled(factor, self)
+
+    __rmul__ = __mul__
+    # Without this NumPy would make an array of its scalar times an operator.
+    __array_ufunc__ = None
+
+    def __truediv__(self, divisor: float) -> LinearOperator:
+        return Scaled(1 / _checked_factor(divisor), self)
+
+    def __neg__(self) -> LinearOperator:
+        return Scaled(-1, self)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         device = fn(torch.empty(0, device=self.device)).device
         if device != self.device:
@@ -175,33 +208,136 @@ class LinearOperator(nn.Module):
         return f"{self.input_shape} -> {self.output_shape}"
 
 
+class Scaled(LinearOperator):
+    """c A. Whatever is known of A carries over."""
+
+    def __init__(self, factor: float, operator: LinearOperator | dict[str, Any]) -> None:
+        A = operator if isinstance(operator, LinearOperator) else rebuilt(operator)
+        super().__init__(A.input_shape, A.output_shape)
+        self.factor, self.operator, self.device = _checked_factor(factor), A, A.device
+        self.has_closed_form, self.normal_is_convolution = A.has_closed_form, A.normal_is_convolution
+        self.adjoint_is_approximate, self.periodic = A.adjoint_is_approximate, A.periodic
+        self.subject, self.measures_projections = A.subject, A.measures_projections
+
+    @property
+    def exact_adjoint(self) -> bool:
+        return self.operator.exact_adjoint
+
+    @property
+    def rounding(self) -> float:
+        return self.operator.rounding + super().rounding
+
+    def _forward(self, x: Images) -> Measurements:
+        return self.factor * self.operator(x)
+
+    def _adjoint(self, y: Measurements) -> Images:
+        return self.factor * self.operator.adjoint(y)
+
+    def _normal(self, x: Images) -> Images:
+        return self.factor**2 * self.operator.normal(x)
+
+    def initial_guess(self, y: Measurements) -> Images:
+        return self.operator.initial_guess(y) / self.factor
+
+    def closed_form(self, r: Measurements, lam: float) -> Images:
+        return self.operator.closed_form(r, lam / self.factor**2) / self.factor
+
+    def patch(self, size: int) -> LinearOperator:
+        return self.factor * self.operator.patch(size)
+
+    def visible(self, x: Images) -> Images:
+        return self.operator.visible(x)
+
+    def support(self, like: Tensor) -> Tensor | None:
+        return self.operator.support(like)
+
+    def symmetries(self) -> list[tuple[Tensor, Tensor]]:
+        return self.operator.symmetries()
+
+    def norm(self) -> float:
+        return abs(self.factor) * self.operator.norm()
+
+    def settings(self) -> dict[str, Any] | None:
+        record = self.operator.record()
+        return None if record["settings"] is None else {"factor": self.factor, "operator": record}
+
+    def __repr__(self) -> str:
+        return f"{self.factor:g} * {self.operator!r}"
+
+
+class Composition(LinearOperator):
+    """x ↦ outer(inner(x))."""
+
+    def __init__(self, outer: LinearOperator | dict[str, Any], inner: LinearOperator | dict[str, Any]) -> None:
+        A, B = (part if isinstance(part, LinearOperator) else rebuilt(part) for part in (outer, inner))
+        if A.input_shape != B.output_shape:
+            raise InputError(f"In A @ B, B gives shape {B.output_shape}, but A takes {A.input_shape}. B acts first.")
+        super().__init__(B.input_shape, A.output_shape)
+        self.outer, self.inner, self.device = A, B, A.device if B.device.type == "cpu" else B.device
+        self.adjoint_is_approximate = A.adjoint_is_approximate or B.adjoint_is_approximate
+        self.periodic = A.periodic and B.periodic
+        self.subject = "ct" if "ct" in (A.subject, B.subject) else B.subject
+        keeps_axes = len(A.input_shape) == len(A.output_shape)
+        self.measures_projections = A.measures_projections or (B.measures_projections and keeps_axes)
+
+    @property
+    def exact_adjoint(self) -> bool:
+        return self.outer.exact_adjoint and self.inner.exact_adjoint
+
+    @property
+    def rounding(self) -> float:
+        """Each part rounds relative to its own norm, and the product's may be far smaller than theirs."""
+        return (self.outer.rounding + self.inner.rounding) * self.outer.norm() * self.inner.norm() / self.norm()
+
+    def _forward(self, x: Images) -> Measurements:
+        return self.outer(self.inner(x))
+
+    def _adjoint(self, y: Measurements) -> Images:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+    def initial_guess(self, y: Measurements) -> Images:
+        """Each part's guess in turn, in the multiple that fits y best."""
+        x = self.inner.initial_guess(self.outer.initial_guess(y))
+        Ax = self(x)
+        return spread(ratio(dot(Ax, y), dot(Ax, Ax)), x) * x
+
+    def visible(self, x: Images) -> Images:
+        seen = self.inner.visible(x)
+        return self.outer.visible(seen) if seen.shape[-2:] == self.outer.input_shape[-2:] else seen
+
+    def support(self, like: Tensor) -> Tensor | None:
+        return self.inner.support(like)
+
+    def settings(self) -> dict[str, Any] | None:
+        records = {"outer": self.outer.record(), "inner": self.inner.record()}
+        return None if any(record["settings"] is None for record in records.values()) else records
+
+    def __repr__(self) -> str:
+        return f"({self.outer!r} @ {self.inner!r})"
+
+
+def rebuilt(record: dict[str, Any]) -> LinearOperator:
+    """The operator of a `LinearOperator.record`. Its name is only looked up among classes that are already imported."""
+    kind = LinearOperator.kinds.get(record["kind"])
+    if kind is None or record["settings"] is None:
+        raise InputError(f"It was trained for your own {record['kind']}. Pass that: ppm.load(path, operator=A).")
+    return kind(**record["settings"])
+
+
+def _checked_factor(factor: Any) -> float:
+    number = factor.item() if isinstance(factor, Tensor) and factor.ndim == 0 else factor
+    if not isinstance(number, numbers.Real) or not 0 < abs(float(number)) < math.inf:
+        shown = repr(number) if isinstance(number, numbers.Number) else f"a {type(number).__name__}"
+        raise InputError(
+            f"An operator is scaled by one finite real number other than zero, not {shown}. "
+            "Compose operators as A @ B, and wrap a mask in FunctionOperator."
+        )
+    return float(number)
+
+
 def _keep_freed_memory() -> None:
     """glibc returns freed arrays to the system, and faulting them in again takes longer than an FFT of their size.
 
     It stops doing so for arrays up to the largest that it has seen freed, if that is under 32 MiB.
     """
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
-
-
-def _apply_linear(x: Tensor, linear: Callable[[Tensor], Tensor], transpose: Callable[[Tensor], Tensor]) -> Tensor:
-    if x.element_size() < 4:
-        x = x.float()
-    if x.requires_grad and torch.is_grad_enabled():
-        return _Linear.apply(x, linear, transpose)
-    if x.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(x.device.type):
-        with torch.autocast(x.device.type, enabled=False):
-            return linear(x)
-    return linear(x)
-
-
-class _Linear(torch.autograd.Function):
-    """The gradient of a linear map is its transpose, so the forward pass keeps nothing."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, linear: Any, transpose: Any) -> Tensor:
-        ctx.transposed = (transpose, linear)
-        return _apply_linear(x, linear, transpose)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _apply_linear(gradient, *ctx.transposed), None, None

@@ -49,7 +49,9 @@ class _Convolution(LinearOperator):
         rows, columns = (slice(start, stop, factor) for start, stop in zip(starts, stops, strict=True))
         super().__init__(shape, (channels, len(range(sides[0])[rows]), len(range(sides[1])[columns])))
         self.kernel, self.factor, self.boundary = kernel, factor, boundary
-        self.periodic = self.has_closed_form = boundary == "circular"
+        self.periodic = boundary == "circular"
+        if not self.periodic and type(self).closed_form is _Convolution.closed_form:
+            self.has_closed_form = False
         self._grid, self._rows, self._columns = tuple(grid), rows, columns
 
     # By FFT, because cuDNN's TF32 convolutions keep 10 mantissa bits, too few for a 1e-6 reference.

@@ -6,12 +6,14 @@ import torch
 from ppm.batched import dot
 from ppm.errors import InputError
 from ppm.operators.base import LinearOperator, seeded_noise
+from ppm.precision import full_precision
 
 # Far above float32 rounding, and far below what an unmatched backprojector gives.
 TOLERANCE = 2e-4
 
 
 @torch.no_grad()
+@full_precision()
 def defects(A: LinearOperator) -> tuple[float, float]:
     """Relative errors of A(ax + bx') = aAx + bAx' and of ⟨Ax, y⟩ = ⟨x, Aᵀy⟩."""
     x = seeded_noise(A.input_shape, 1, A.device, count=2).double()
@@ -29,7 +31,7 @@ def defects(A: LinearOperator) -> tuple[float, float]:
 
 
 def check_operator(A: LinearOperator) -> None:
-    """Refuse an operator that is not linear, or whose transpose is wrong, with the measured mismatch."""
+    """Refuse an operator that is not linear, or whose transpose or closed form is wrong, with the measured mismatch."""
     if not isinstance(A, LinearOperator):
         raise InputError(f"{type(A).__name__} is not a LinearOperator. Wrap it in FunctionOperator or MatrixOperator.")
     linearity, transposition = defects(A)
@@ -43,9 +45,23 @@ def check_operator(A: LinearOperator) -> None:
             f"The adjoint is not the transpose of the forward map: ⟨Ax, y⟩ and ⟨x, Aᵀy⟩ have a relative mismatch of "
             f"{transposition:.3g}, and {TOLERANCE:g} is allowed. Correct it, or let autograd derive it."
         )
+    if A.has_closed_form and not (mismatch := _closed_form_defect(A)) <= 10 * TOLERANCE:
+        raise InputError(
+            f"closed_form(r, lam) is not (AᵀA + λI)⁻¹Aᵀr: it leaves a relative residual of {mismatch:.3g}. "
+            "Correct it, or set has_closed_form = False."
+        )
 
 
 @torch.no_grad()
+@full_precision()
+def _closed_form_defect(A: LinearOperator) -> float:
+    r, lam = seeded_noise(A.output_shape, 12, A.device).double(), 0.1 * A.norm() ** 2
+    h, z = A.closed_form(r, lam), A.adjoint(r)
+    return float((A.normal(h) + lam * h - z).norm() / z.norm())
+
+
+@torch.no_grad()
+@full_precision()
 def probe_response(A: LinearOperator) -> list[float]:
     """32 random sums over A's response to a fixed image: a fingerprint that is small enough to store.
 

@@ -1,6 +1,7 @@
 """Users' own operators: functions, matrices, and SciPy or PyLops operators."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 from ppm.batched import Images, Measurements
 from ppm.errors import InputError
 from ppm.operators.base import LinearOperator, checked_shape
+from ppm.operators.devices import held_tensors, home_of
 from ppm.operators.sparse import multiply, to_torch_csr
 from ppm.operators.verification import TOLERANCE, defects
 
@@ -42,7 +44,7 @@ class FunctionOperator(_Measured):
         forward: x ↦ A x. If it is a module, it moves with ``.to(device)``.
         adjoint: y ↦ Aᵀy. Without it, autograd derives the transpose from ``forward``.
         shape: the shape of x without the batch, channels first: an image, a volume or a signal.
-        device: where the functions expect their input.
+        device: where the functions expect their input; by default where the tensors are that ``forward`` holds.
     """
 
     def __init__(
@@ -51,12 +53,14 @@ class FunctionOperator(_Measured):
         adjoint: Callable[[Tensor], Tensor] | None = None,
         shape: Sequence[int] = (),
         *,
-        device: torch.device | str = "cpu",
+        device: torch.device | str | None = None,
     ) -> None:
         shape = checked_shape(shape)
-        dtypes, response = _working_dtypes("forward", forward, torch.zeros(2, *shape, device=device))
+        home = home_of(forward) if device is None else device
+        dtypes, response = _working_dtypes("forward", forward, torch.zeros(2, *shape, device=home))
         super().__init__(shape, response.shape[1:])
-        self.device = response.device
+        self.device = self._home = response.device
+        self._unreachable: set[torch.device] = set()
         # In a tuple, a module's weights stay out of the optimiser and the model file.
         self._functions = (forward, adjoint)
         self._forward_dtypes = dtypes
@@ -65,10 +69,36 @@ class FunctionOperator(_Measured):
             raise InputError(f"adjoint returns images of shape {tuple(image.shape[1:])}, but shape is {shape}.")
 
     def _forward(self, x: Images) -> Measurements:
-        return _call(self._functions[0], x, self._forward_dtypes)
+        return self._run(self._functions[0], x, self._forward_dtypes)
 
     def _adjoint(self, y: Measurements) -> Images:
-        return _call(self._functions[1] or self._derived_adjoint, y, self._adjoint_dtypes)
+        return self._run(self._functions[1] or self._derived_adjoint, y, self._adjoint_dtypes)
+
+    def _run(self, function: Callable[[Tensor], Tensor], batch: Tensor, dtypes: list[torch.dtype]) -> Tensor:
+        """On the batch's device or, if the function holds tensors that did not move there, where it was made."""
+        if batch.device in self._unreachable:
+            return _call(function, batch.to(self._home), dtypes).to(batch.device)
+        try:
+            return _call(function, batch, dtypes)
+        except (RuntimeError, TypeError) as error:
+            if batch.device == self._home or isinstance(error.__cause__ or error, torch.OutOfMemoryError):
+                raise
+            fault = self._left_behind(batch.device)
+            try:
+                result = _call(function, batch.to(self._home), dtypes).to(batch.device)
+            except (RuntimeError, TypeError):
+                raise InputError(f"{fault} ({error})") from error
+        self._unreachable.add(batch.device)
+        warnings.warn(f"{fault} Until then each call is copied to {self._home} and back.", stacklevel=2)
+        return result
+
+    def _left_behind(self, device: torch.device) -> str:
+        held = held_tensors(self._functions[0]) | held_tensors(self._functions[1])
+        names = [name for name, tensor in held.items() if tensor.device != device]
+        return (
+            f"The operator's function fails on {device}: {', '.join(names) or 'a tensor'} stayed on {self._home}. "
+            f"Write {names[0] if names else 'tensor'}.to(x.device) in it, or make that a buffer of a module."
+        )
 
     def _derived_adjoint(self, y: Measurements) -> Images:
         with torch.inference_mode(False), torch.enable_grad():
