@@ -34,7 +34,7 @@ class DeepPPM(ProximalMap):
         self.network.zero_grad()
         self._trained_lam = network.lam
         # An operator without settings may rest on a user's tensors, which can be changed behind our back.
-        self._response = probe_response(A) if A.settings() is None else None
+        self._response = probe_response(A) if A.record()["settings"] is None else None
 
     def forward(self, v: Images, y: Measurements) -> Images:
         """One network call. At a σ/γ other than the trained one that would be wrong, so it refines to 1 % instead."""
@@ -79,6 +79,7 @@ class DeepPPM(ProximalMap):
 
 
 def load(path: str | os.PathLike[str], operator: LinearOperator | None = None) -> DeepPPM:
-    """Open a saved map. A built-in operator is rebuilt from the file; pass ``operator`` for one of your own."""
-    A, network, sigma, gamma = read_model(path, operator)
+    """Open a saved map or a checkpoint. Pass ``operator`` for one of your own; a built-in one is rebuilt."""
+    with torch.inference_mode(False):
+        A, network, sigma, gamma = read_model(path, operator)
     return DeepPPM(A, network, sigma=sigma, gamma=gamma)

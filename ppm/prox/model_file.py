@@ -5,6 +5,7 @@ Names in the record are only ever looked up among classes that are already impor
 
 import json
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,56 +17,79 @@ from ppm.atomic import atomic_path
 from ppm.errors import InputError
 from ppm.networks import Network, restore_network
 from ppm.operators import LinearOperator
+from ppm.operators.base import rebuilt
 from ppm.operators.verification import probe_response, response_mismatch, same_response
+from ppm.prox.checkpoint_file import DamagedCheckpointError, map_in, read_checkpoint
 
 FORMAT_VERSION = 1
 
 
 def write_model(path: str | os.PathLike[str], A: LinearOperator, network: Network, sigma: float, gamma: float) -> None:
-    # A subclass inherits settings that would rebuild its parent instead.
-    rebuildable = LinearOperator.kinds.get(type(A).__name__) is type(A)
     record = {
         "format_version": FORMAT_VERSION,
         "sigma": sigma,
         "gamma": gamma,
         "network": {"name": network.name, "settings": network.settings()},
         "operator": {
-            "kind": type(A).__name__,
-            "settings": A.settings() if rebuildable else None,
+            **A.record(),
             "input_shape": A.input_shape,
             "output_shape": A.output_shape,
             "probe_response": probe_response(A),
         },
     }
     weights = {name: value.detach().cpu().contiguous() for name, value in network.state_dict().items()}
-    with atomic_path(path) as partial:
-        partial.write_bytes(safetensors.torch.save(weights, metadata={"ppm": json.dumps(record)}))
+    with atomic_path(path) as unfinished:
+        unfinished.write_bytes(safetensors.torch.save(weights, metadata={"ppm": json.dumps(record)}))
 
 
 def read_model(
     path: str | os.PathLike[str], operator: LinearOperator | None
 ) -> tuple[LinearOperator, Network, float, float]:
-    """The operator, the network, σ and γ."""
-    record, weights = _open(Path(path))
+    """The operator, the network, σ and γ, from a model file or a checkpoint."""
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(f"{path} is not a file. Give the path of a model, such as RUN/model.safetensors.")
+    if operator is not None and not isinstance(operator, LinearOperator):
+        raise InputError(f"operator must be a LinearOperator, not {type(operator).__name__}.")
+    unpack = partial(map_in, _open_checkpoint(path)) if _is_zip(path) else partial(_map_in_model, *_open(path))
     try:
-        if record["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"It has format version {record['format_version']}, and this release reads up to {FORMAT_VERSION}. "
-                "Upgrade deep-ppm."
-            )
-        network = restore_network(record["network"]["name"], record["network"]["settings"], weights)
-        A = _rebuilt(record["operator"]) if operator is None else operator
-        _require_trained_operator(A, record["operator"])
-        return A, network, record["sigma"], record["gamma"]
+        return unpack(operator)
     except ValueError as error:
         raise InputError(f"Cannot load {path}. {error}") from error
     except (KeyError, TypeError, RuntimeError, AttributeError) as error:
         raise InputError(f"{path} is damaged: its record does not fit ({error!r}). Save it again.") from error
 
 
+def _map_in_model(
+    record: dict[str, Any], weights: dict[str, Tensor], operator: LinearOperator | None
+) -> tuple[LinearOperator, Network, float, float]:
+    if record["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"It has format version {record['format_version']}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade deep-ppm."
+        )
+    network = restore_network(record["network"]["name"], record["network"]["settings"], weights)
+    A = rebuilt(record["operator"]) if operator is None else operator
+    _require_trained_operator(A, record["operator"])
+    return A, network, record["sigma"], record["gamma"]
+
+
+def _is_zip(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"PK\x03\x04"
+
+
+def _open_checkpoint(path: Path) -> dict[str, Any]:
+    try:
+        return read_checkpoint(path)
+    except DamagedCheckpointError as error:
+        raise InputError(
+            f"{path} is not a safetensors file, and as a checkpoint it is cut off, damaged or not one of ppm train. "
+            "Copy it again, or give a model.safetensors."
+        ) from error
+
+
 def _open(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    if not path.is_file():
-        raise InputError(f"{path} is not a file. Give the path of a model, such as RUN/model.safetensors.")
     try:
         with safetensors.safe_open(path, framework="pt") as file:
             record = json.loads((file.metadata() or {})["ppm"])
@@ -79,16 +103,7 @@ def _open(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         raise InputError(f"{path} is not a deep-ppm model: it has no valid 'ppm' record.") from error
 
 
-def _rebuilt(stored: dict[str, Any]) -> LinearOperator:
-    kind = LinearOperator.kinds.get(stored["kind"])
-    if kind is None or stored["settings"] is None:
-        raise InputError(f"It was trained for your own {stored['kind']}. Pass that: ppm.load(path, operator=A).")
-    return kind(**stored["settings"])
-
-
 def _require_trained_operator(A: LinearOperator, stored: dict[str, Any]) -> None:
-    if not isinstance(A, LinearOperator):
-        raise InputError(f"operator must be a LinearOperator, not {type(A).__name__}.")
     advice = "Load it with the operator that it was trained for, or train a new map."
     shapes = tuple(stored["input_shape"]), tuple(stored["output_shape"])
     if (A.input_shape, A.output_shape) != shapes:

@@ -90,3 +90,24 @@ def test_running_a_saved_map_loads_none_of_the_training_stack(model):
     heavy = {"pytorch_lightning", "hydra", "omegaconf", "wandb", "timm", "astra", "bm3d", "matplotlib"}
     assert "torch" in loaded.stdout.split()
     assert not heavy & set(loaded.stdout.split())
+
+
+STORED_RUN = Path(__file__).parents[1] / "stored" / "version_1" / "run"
+
+
+def test_a_checkpoint_opens_as_the_map_that_its_run_saved():
+    F, expected = ppm.load(STORED_RUN / "checkpoints" / "best.ckpt"), ppm.load(STORED_RUN / "model.safetensors")
+    v, y = random_problem(F.operator)
+    torch.testing.assert_close(F(v, y), expected(v, y))
+    with pytest.raises(ValueError, match="another operator"):
+        ppm.load(STORED_RUN / "checkpoints" / "best.ckpt", operator=2 * F.operator)
+
+
+def test_a_checkpoint_imports_nothing_that_it_names(tmp_path):
+    checkpoint = torch.load(STORED_RUN / "checkpoints" / "best.ckpt", weights_only=True)
+    checkpoint["config"]["operator"]["kernel"]["_target_"] = "this.s"
+    torch.save(checkpoint, tmp_path / "own.ckpt")
+    with pytest.raises(ValueError, match=r"your own this\.s"):
+        ppm.load(tmp_path / "own.ckpt")
+    assert "this" not in sys.modules
+    assert ppm.load(tmp_path / "own.ckpt", operator=ppm.load(STORED_RUN / "model.safetensors").operator).sigma == 0.01
