@@ -14,6 +14,7 @@ DEFAULT_TOL = 0.01
 def check_map(F: ProximalMap, tol: float | None) -> None:
     if not isinstance(F, ProximalMap):
         raise InputError(f"F must be a proximal map, such as ppm.fit returns, not {type(F).__name__}.")
+    F.require_unchanged_operator()
     if tol is not None:
         positive_number("tol", tol)
 

@@ -1,5 +1,7 @@
 """A proximal map as deepinv's data fidelity, and conversions between its physics and our operators."""
 
+import contextlib
+import copy
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +14,8 @@ from ppm.checks import positive_number
 from ppm.errors import InputError
 from ppm.integrations.data_step import DEFAULT_TOL, check_map, data_step
 from ppm.operators import FunctionOperator, LinearOperator
+from ppm.operators.devices import held_tensors
+from ppm.precision import full_precision
 from ppm.prox import ProximalMap
 
 try:
@@ -43,12 +47,10 @@ class LearnedL2(L2):
     ) -> Images:
         """The proximal step of size ``gamma``, which is one number or one for each image."""
         if physics is not None:
-            _require_same_operator(self.F.operator, physics, x, y)
-        steps = torch.as_tensor(gamma, dtype=torch.float64).flatten()
+            _require_same_operator(self.F, physics, x, y)
+        steps = _step_sizes(gamma, x)
         if len(steps) == 1:
             return self._step(x, y, steps[0])
-        if len(steps) != len(x):
-            raise InputError(f"There are {len(steps)} step sizes for {len(x)} images. Give one, or one for each.")
         return torch.cat([self._step(x[k : k + 1], y[k : k + 1], step) for k, step in enumerate(steps)])
 
     def _step(self, v: Images, y: Measurements, step: Tensor) -> Images:
@@ -62,11 +64,33 @@ class LearnedL2(L2):
         return data_step(self.F, v, y, sigma=self.sigma, step=size, tol=self.tol)
 
 
-def as_operator(physics: LinearPhysics, shape: Sequence[int]) -> LinearOperator:
-    """A deepinv physics as an operator on images of ``shape``, which leaves the batch out. It adds no noise."""
+def _step_sizes(gamma: float | Tensor, x: Images) -> Tensor:
+    """One step size, or one for each image. As in deepinv, a flat tensor runs over images and any other broadcasts."""
+    steps = torch.as_tensor(gamma, dtype=torch.float64)
+    by_image = steps.reshape(len(steps) if steps.ndim in (1, x.ndim) else 1, -1)
+    if len(by_image) not in (1, len(x)):
+        raise InputError(f"There are {len(by_image)} step sizes for {len(x)} images. Give one, or one for each.")
+    if by_image.shape[1] > 1 and (steps.requires_grad or (by_image != by_image[:, :1]).any()):
+        raise InputError(
+            f"gamma has shape {tuple(steps.shape)}, a step size for each channel or pixel, which this map does not "
+            f"take. Give one number, or one for each image in shape {(len(x), *[1] * (x.ndim - 1))}."
+        )
+    return by_image[:, 0]
+
+
+def as_operator(
+    physics: LinearPhysics, shape: Sequence[int], *, device: torch.device | str | None = None
+) -> LinearOperator:
+    """A deepinv physics, as it is now, as an operator on images of ``shape``, which leaves the batch out.
+
+    It adds no noise, and by default is on the device of the physics' tensors.
+    """
     if not isinstance(physics, LinearPhysics):
         raise InputError(f"physics must be a deepinv LinearPhysics, but {type(physics).__name__} is not one.")
-    return FunctionOperator(physics.A, physics.A_adjoint, shape=tuple(shape))
+    # A call such as physics(x, filter=other) changes a physics for good. What no copy keeps, a probe catches.
+    with contextlib.suppress(RuntimeError, TypeError):
+        physics = copy.deepcopy(physics)
+    return FunctionOperator(physics.A, physics.A_adjoint, shape=tuple(shape), device=device)
 
 
 def as_physics(A: LinearOperator) -> LinearPhysics:
@@ -74,14 +98,19 @@ def as_physics(A: LinearOperator) -> LinearPhysics:
     return LinearPhysics(A=lambda x, **_: A(x), A_adjoint=lambda y, **_: A.adjoint(y))
 
 
-# For each physics, the operator and the measurement with which it was last compared.
-_compared: weakref.WeakKeyDictionary[Any, tuple[weakref.ref, weakref.ref]] = weakref.WeakKeyDictionary()
+# For each physics, its state, the operator and the measurement when it was last compared.
+_compared: weakref.WeakKeyDictionary[Any, tuple[list, list[weakref.ref]]] = weakref.WeakKeyDictionary()
 
 
-def _require_same_operator(A: LinearOperator, physics: Any, x: Images, y: Measurements) -> None:
-    """Compare the two on a probe, once for each y: a physics can be given a new mask or filter between problems."""
-    if (last := _compared.get(physics)) and last[0]() is A and last[1]() is y:
+@full_precision()
+def _require_same_operator(F: ProximalMap, physics: Any, x: Images, y: Measurements) -> None:
+    """Compare the two on a probe, for each new y and whenever a tensor of the physics is replaced or changed."""
+    A, tensors = F.operator, list(held_tensors(physics.A).values())
+    watched, versions = [A, y, *tensors], [None if tensor.is_inference() else tensor._version for tensor in tensors]
+    last = _compared.get(physics)
+    if last and last[0] == versions and all(old() is new for old, new in zip(last[1], watched, strict=True)):
         return
+    F.require_unchanged_operator()
     probe = torch.randn(1, *x.shape[1:], generator=torch.Generator().manual_seed(0)).to(x)
     with torch.no_grad():
         ours, theirs = A(probe), physics.A(probe.expand_as(x).contiguous())
@@ -90,7 +119,7 @@ def _require_same_operator(A: LinearOperator, physics: Any, x: Images, y: Measur
     elif (mismatch := float(nrmse(theirs, ours).max())) > 1e-3:
         difference = f"their responses differ by {mismatch:.1%}"
     else:
-        _compared[physics] = weakref.ref(A), weakref.ref(y)
+        _compared[physics] = versions, [weakref.ref(item) for item in watched]
         return
     raise InputError(
         f"The physics is not the operator of this map: {difference}. "

@@ -31,7 +31,7 @@ def problem(request):
             torch.manual_seed(0)
             physics = dinv.physics.Tomography(angles=12, img_width=SHAPE[-1], normalize=True)
         A = as_operator(physics, SHAPE)
-    return ppm.fit(A, sigma=SIGMA, gamma=GAMMA, steps=0), physics, measure(physics)
+    return ppm.fit(A, sigma=SIGMA, gamma=GAMMA, steps=5), physics, measure(physics)
 
 
 @pytest.fixture(scope="module")
@@ -89,3 +89,33 @@ def test_another_physics_is_refused(blur):
             LearnedL2(F).prox(physics.A_adjoint(y), y, other)
     with pytest.raises(ValueError, match="LinearPhysics"):
         as_operator(dinv.physics.Physics(A=torch.square), SHAPE)
+
+
+@pytest.mark.parametrize("change", ["by a call", "in place", "in a closure"])
+def test_a_physics_that_changes_after_the_fit_is_refused(change):
+    kernel, x = gaussian_kernel(5, 1.0)[None, None], torch.rand(1, *SHAPE)
+    physics = dinv.physics.Blur(kernel, padding="circular")
+    if change == "in a closure":
+        mask = torch.rand(SHAPE)
+        physics = dinv.physics.LinearPhysics(A=lambda x, **_: mask * x, A_adjoint=lambda y, **_: mask * y)
+    F, y = ppm.fit(as_operator(physics, SHAPE), sigma=SIGMA, gamma=GAMMA, steps=0), physics(x / 2)
+    fidelity = LearnedL2(F, tol=None)
+    before = fidelity.prox(x, y, physics, gamma=GAMMA**2)
+    if change == "by a call":
+        physics(x, filter=gaussian_kernel(5, 2.0)[None, None])
+    elif change == "in place":
+        physics.filter.mul_(2)
+    else:
+        y = mask.mul_(2) * x
+    with pytest.raises(ValueError, match=r"differ by|has changed"):
+        fidelity.prox(x, y, physics, gamma=GAMMA**2)
+    assert change == "in a closure" or torch.equal(F(x, y), before)
+
+
+@pytest.mark.parametrize("shape", [(1, 3, 1, 1), (3, 1, 1), (1, 1, 1, 3)])
+def test_step_sizes_along_another_axis_are_not_taken_for_those_of_the_images(shape):
+    A, v = Blur(gaussian_kernel(3, 1.0), (3, 3, 3)), torch.rand(3, 3, 3, 3)
+    fidelity = LearnedL2(ppm.prox.Analytic(A, sigma=SIGMA, gamma=GAMMA))
+    with pytest.raises(ValueError, match="each channel or pixel"):
+        fidelity.prox(v, v, gamma=torch.tensor([1e-3, 2e-3, 3e-3]).view(shape))
+    torch.testing.assert_close(fidelity.prox(v, v, gamma=torch.full(shape, 1e-3)), fidelity.prox(v, v, gamma=1e-3))
