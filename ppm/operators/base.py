@@ -14,6 +14,7 @@ from ppm.batched import Images, Measurements, dot, ratio, spread
 from ppm.checks import require_batch, whole_number
 from ppm.errors import InputError
 from ppm.operators.gradients import apply_linear
+from ppm.operators.memory import keep_freed_memory
 from ppm.precision import full_precision
 
 T = TypeVar("T")
@@ -71,7 +72,7 @@ class LinearOperator(nn.Module):
         self.device = torch.device("cpu")
         self._constants: dict[tuple[str, torch.device, torch.dtype], Any] = {}
         self._norm: float | None = None
-        _keep_freed_memory()
+        keep_freed_memory()
 
     @property
     def exact_adjoint(self) -> bool:
@@ -333,11 +334,3 @@ def _checked_factor(factor: Any) -> float:
             "Compose operators as A @ B, and wrap a mask in FunctionOperator."
         )
     return float(number)
-
-
-def _keep_freed_memory() -> None:
-    """glibc returns freed arrays to the system, and faulting them in again takes longer than an FFT of their size.
-
-    It stops doing so for arrays up to the largest that it has seen freed, if that is under 32 MiB.
-    """
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")

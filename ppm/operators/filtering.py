@@ -1,12 +1,11 @@
 """Convolution as a product of spectra, on a grid that may be padded."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-# On a CPU, a piece of this many values stays in the cache from a transform to its inverse.
-_PIECE = 2**18
+from ppm.operators.memory import count_pieces, in_pieces
 
 
 def filtered(x: Tensor, multiplier: Tensor, grid: Sequence[int], mixing: bool = False) -> Tensor:
@@ -32,10 +31,10 @@ def filtered(x: Tensor, multiplier: Tensor, grid: Sequence[int], mixing: bool = 
     def back(half: Tensor) -> Tensor:
         return torch.fft.irfft(half, grid[-1], norm="forward").narrow(-1, 0, sides[-1])
 
-    pieces = -(-x.numel() // _PIECE) if x.is_cpu and axes > 1 else 1
-    half = _in_pieces(lambda rows: torch.fft.rfft(rows, grid[-1]), pieces, -axes, x).transpose(2, -1)
-    half = _in_pieces(along_other_axes, pieces, -axes, half, multiplier).transpose(2, -1)
-    return _in_pieces(back, pieces, -axes, half)
+    pieces = count_pieces(x) if axes > 1 else 1
+    half = in_pieces(lambda rows: torch.fft.rfft(rows, grid[-1]), pieces, -axes, x).transpose(2, -1)
+    half = in_pieces(along_other_axes, pieces, -axes, half, multiplier).transpose(2, -1)
+    return in_pieces(back, pieces, -axes, half)
 
 
 def spectrum_of(kernel: Tensor) -> Tensor:
@@ -43,10 +42,3 @@ def spectrum_of(kernel: Tensor) -> Tensor:
     real = torch.fft.rfft2(kernel, norm="forward").real.mT.contiguous()
     # A product of two complex tensors is quicker than a mixed one.
     return real.to(real.dtype.to_complex())
-
-
-def _in_pieces(function: Callable[..., Tensor], pieces: int, axis: int, *tensors: Tensor) -> Tensor:
-    if pieces == 1:
-        return function(*tensors)
-    parts = zip(*(tensor.chunk(pieces, axis) for tensor in tensors), strict=True)
-    return torch.cat([function(*part) for part in parts], axis)

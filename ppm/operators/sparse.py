@@ -7,6 +7,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ppm.operators.memory import empty
+
 # From this many columns on, the CPU's embedding kernel beats its sparse one.
 _WIDE = 24
 
@@ -41,5 +43,5 @@ def multiply(matrix: Tensor, columns: Tensor) -> Tensor:
             include_last_offset=True,
         )
     # The @ operator would fill a result with zeros, and then copy it.
-    result = columns.new_empty(matrix.shape[0], columns.shape[1])
+    result = empty((matrix.shape[0], columns.shape[1]), columns)
     return torch.addmm(result, matrix, columns.detach().contiguous(), beta=0, out=result)

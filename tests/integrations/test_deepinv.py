@@ -6,6 +6,7 @@ from skimage import data
 
 import ppm
 from ppm.operators import Blur, gaussian_kernel
+from tests.gpu.stand_in import stand_in_device
 
 dinv = pytest.importorskip("deepinv")
 from ppm.integrations.deepinv import LearnedL2, as_operator, as_physics  # noqa: E402
@@ -119,3 +120,9 @@ def test_step_sizes_along_another_axis_are_not_taken_for_those_of_the_images(sha
     with pytest.raises(ValueError, match="each channel or pixel"):
         fidelity.prox(v, v, gamma=torch.tensor([1e-3, 2e-3, 3e-3]).view(shape))
     torch.testing.assert_close(fidelity.prox(v, v, gamma=torch.full(shape, 1e-3)), fidelity.prox(v, v, gamma=1e-3))
+
+
+def test_the_operator_is_where_its_physics_is():
+    with stand_in_device() as device:
+        physics = dinv.physics.Inpainting(SHAPE, mask=0.5).to(device)
+        assert as_operator(physics, SHAPE).device == device

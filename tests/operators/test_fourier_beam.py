@@ -8,7 +8,7 @@ from skimage.transform import resize
 
 import ppm
 from ppm.batched import nrmse, residual_nrmse
-from ppm.operators import FourierParallelBeam, ParallelBeam, filtering
+from ppm.operators import FourierParallelBeam, ParallelBeam, filtering, memory
 from ppm.operators.tomography.gridding import Gridding
 from ppm.prox import ConjugateGradient
 from tests.problems import NOISE, dense_prox, random_problem
@@ -70,9 +70,18 @@ def test_filtering_in_pieces_changes_nothing(shape, monkeypatch):
     x, grid = torch.randn(shape), [side + 3 for side in shape[2:]]
     spectrum = torch.fft.rfftn(torch.randn(shape[1], *grid), grid)
     expected = torch.fft.irfftn(torch.fft.rfftn(x, grid) * spectrum, grid)[(..., *map(slice, shape[2:]))]
-    monkeypatch.setattr(filtering, "_PIECE", 70)
+    monkeypatch.setattr(memory, "_PIECE", 70)
     result = filtering.filtered(x, spectrum.movedim(-1, 1) / math.prod(grid), grid)
     torch.testing.assert_close(result, expected, atol=1e-4, rtol=1e-4)
+
+
+def test_projecting_in_pieces_changes_nothing(monkeypatch):
+    A = FourierParallelBeam((2, 15, 18), UNEVEN)
+    x, y = random_problem(A)
+    expected = A(x), A.adjoint(y)
+    monkeypatch.setattr(memory, "_PIECE", 200)
+    monkeypatch.setattr(memory, "_ALWAYS_FRESH", 2**10)
+    torch.testing.assert_close((A(x), A.adjoint(y)), expected)
 
 
 @pytest.mark.parametrize("geometry", [{}, {"detectors": 18, "circle": True}])

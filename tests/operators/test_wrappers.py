@@ -7,6 +7,7 @@ import torch
 
 from ppm.operators import FunctionOperator, MatrixOperator, check_operator
 from ppm.prox import ConjugateGradient
+from tests.gpu.stand_in import stand_in_device
 from tests.problems import NOISE, dense_matrix, random_problem
 
 M = np.random.default_rng(0).normal(size=(7, 12))
@@ -87,3 +88,35 @@ def test_a_map_that_is_not_linear_is_refused(forward):
 def test_bad_arguments_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("with_adjoint", [False, True])
+def test_a_function_whose_tensor_stays_behind_still_works_and_names_it(with_adjoint):
+    mask, x = torch.rand(4, 4), torch.rand(2, 1, 4, 4)
+    A = FunctionOperator(lambda x: mask * x, (lambda y: mask * y) if with_adjoint else None, shape=(1, 4, 4))
+    with stand_in_device() as device:
+        with pytest.warns(UserWarning, match="mask stayed on cpu"):
+            moved = A.to(device).normal(x.to(device))
+        assert moved.device == device
+        torch.testing.assert_close(moved.cpu(), mask**2 * x)
+
+
+def test_a_function_is_first_tried_where_its_tensors_are():
+    with stand_in_device() as device:
+        mask = torch.rand(4, 4).to(device)
+        assert FunctionOperator(lambda x: mask * x, shape=(1, 4, 4)).device == device
+
+
+def test_a_module_that_moves_only_in_part_names_the_rest():
+    class Masked(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("gain", torch.rand(4, 4))
+            self.mask = torch.rand(4, 4)
+
+        def forward(self, x):
+            return self.mask * self.gain * x
+
+    A = FunctionOperator(Masked(), shape=(1, 4, 4))
+    with stand_in_device() as device, pytest.raises(ValueError, match=r"Masked\.mask stayed on cpu"):
+        A.to(device)(torch.rand(1, 1, 4, 4).to(device))

@@ -12,14 +12,17 @@ import scipy.sparse
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ppm.batched import Images, Measurements
 from ppm.operators.base import LinearOperator
+from ppm.operators.memory import count_pieces, in_pieces
 from ppm.operators.sparse import multiply, to_torch_csr
 
 # Six grid points along each axis give a relative error of about 1e-5.
 _WIDTH = 6
 _MARGIN = _WIDTH // 2
+_POINTS_AT_ONCE = 2**14
 
 
 class Gridding(LinearOperator):
@@ -43,32 +46,50 @@ class Gridding(LinearOperator):
         self.matrices = {"A": matrix, "At": matrix.T.tocsr()}
 
     def _interpolation(self, vertical: Tensor, horizontal: Tensor) -> scipy.sparse.csr_array:
-        rows, row_weights = _neighbours(vertical * self._grid[0], self._grid[0], shift=0)
-        columns, column_weights = _neighbours(horizontal * self._grid[1], self._stored[0], shift=_MARGIN)
-        indices = (self._stored[1] * columns[:, :, None] + rows[:, None]).flatten().numpy()
-        values = (column_weights[:, :, None] * row_weights[:, None]).flatten().numpy()
+        shape = (len(vertical), _WIDTH, _WIDTH)
+        indices, values = np.empty(shape, np.int32), np.empty(shape, np.float32)
+        for start in range(0, len(vertical), _POINTS_AT_ONCE):
+            part = slice(start, start + _POINTS_AT_ONCE)
+            rows, row_weights = _neighbours(vertical[part] * self._grid[0], self._grid[0], shift=0)
+            columns, column_weights = _neighbours(horizontal[part] * self._grid[1], self._stored[0], shift=_MARGIN)
+            torch.add(self._stored[1] * columns[:, :, None], rows[:, None], out=torch.from_numpy(indices[part]))
+            torch.mul(column_weights[:, :, None], row_weights[:, None], out=torch.from_numpy(values[part]))
+        indices, values = indices.ravel(), values.ravel()
         starts = np.arange(0, len(values) + 1, _WIDTH**2, dtype=np.int32 if len(values) < 2**31 else np.int64)
         return scipy.sparse.csr_array((values, indices, starts), (len(vertical), math.prod(self._stored)))
 
     def _forward(self, x: Images) -> Measurements:
-        padded = x.new_zeros(len(x), x.shape[2], self._grid[1])
-        torch.mul(x[:, 0], self._correction(x), out=padded[..., self._columns])
-        half = torch.fft.rfft(padded).transpose(1, 2)
-        plane = half.new_zeros(len(x), *self._stored)
-        plane[:, _MARGIN:-_MARGIN, self._rows] = half
-        plane[:, :_MARGIN, self._rows] = half[:, 1 : _MARGIN + 1].flip(1).conj()
-        plane[:, -_MARGIN:, self._rows] = half[:, -_MARGIN - 1 : -1].flip(1).conj()
-        return self._product("A", torch.view_as_real(torch.fft.fft(plane)).flatten(1, 2))
+        def along_rows(rows: Tensor, correction: Tensor) -> Tensor:
+            half = torch.fft.rfft(pad(rows * correction, self._padding(self._columns, 1)))
+            before, after = half[..., 1 : _MARGIN + 1], half[..., -_MARGIN - 1 : -1]
+            return torch.cat([before.flip(-1).conj(), half, after.flip(-1).conj()], dim=-1)
+
+        def along_columns(columns: Tensor) -> Tensor:
+            return torch.fft.fft(pad(columns, self._padding(self._rows, 0)))
+
+        pieces = count_pieces(x)
+        half = in_pieces(along_rows, pieces, -2, x[:, 0], self._correction(x))
+        plane = in_pieces(along_columns, pieces, -2, half.mT)
+        return self._product("A", torch.view_as_real(plane).flatten(1, 2))
 
     def _adjoint(self, y: Measurements) -> Images:
+        def along_columns(columns: Tensor) -> Tensor:
+            return torch.fft.ifft(columns, norm="forward")[..., self._rows]
+
+        def along_rows(rows: Tensor, correction: Tensor) -> Tensor:
+            half = rows[..., _MARGIN:-_MARGIN]
+            # irfft counts every column twice but for the outer two, which this doubles as it folds the margins back.
+            half[..., : _MARGIN + 1] += rows[..., : _MARGIN + 1].flip(-1).conj()
+            half[..., -_MARGIN - 1 :] += rows[..., -_MARGIN - 1 :].flip(-1).conj()
+            return (torch.fft.irfft(half, self._grid[1], norm="forward")[..., self._columns] * correction).mul_(0.5)
+
         plane = torch.view_as_complex(self._product("At", y)).view(len(y), *self._stored)
-        plane = torch.fft.ifft(plane, norm="forward")[..., self._rows]
-        half = plane[:, _MARGIN:-_MARGIN]
-        # irfft counts every column twice but for the outer two, which this doubles as it folds the margins back.
-        half[:, : _MARGIN + 1] += plane[:, : _MARGIN + 1].flip(1).conj()
-        half[:, -_MARGIN - 1 :] += plane[:, -_MARGIN - 1 :].flip(1).conj()
-        padded = torch.fft.irfft(half.transpose(1, 2), self._grid[1], norm="forward")
-        return (padded[:, None, :, self._columns] * self._correction(y)).mul_(0.5)
+        pieces = count_pieces(plane[:, : self.input_shape[2], self._rows])
+        half = in_pieces(along_columns, pieces, -2, plane)
+        return in_pieces(along_rows, pieces, -2, half.mT, self._correction(y))[:, None]
+
+    def _padding(self, kept: slice, axis: int) -> tuple[int, int]:
+        return kept.start, self._grid[axis] - kept.stop
 
     def _product(self, name: str, pairs: Tensor) -> Tensor:
         """The matrix times (image, point, real and imaginary part)."""
