@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ppm.training.module import PPMModule
     from ppm.training.noise import NoiseDataModule
+    from ppm.training.options import Hardware
 
-__all__ = ["NoiseDataModule", "PPMModule"]
+__all__ = ["Hardware", "NoiseDataModule", "PPMModule"]
 
-_MODULES = {"PPMModule": "module", "NoiseDataModule": "noise"}
+_MODULES = {"PPMModule": "module", "NoiseDataModule": "noise", "Hardware": "options"}
 
 
 def __getattr__(name: str) -> Any:

@@ -4,7 +4,6 @@ import csv
 import io
 import os
 import time
-import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,33 +13,10 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 
 from ppm.atomic import atomic_path, write_text
 from ppm.errors import InputError
+from ppm.prox.checkpoint_file import FORMAT_VERSION, Checkpoint, DamagedCheckpointError, read_checkpoint
 from ppm.training.callback_states import CallbackStates
 from ppm.training.module import PPMModule
 from ppm.training.signals import Interrupted
-
-FORMAT_VERSION = 1
-Checkpoint = dict[str, Any]
-
-
-class DamagedCheckpointError(InputError):
-    """The file is cut off, altered or no checkpoint of ours."""
-
-
-def read_checkpoint(path: Path) -> Checkpoint:
-    """Read tensors and plain values only; nothing that the file names is imported."""
-    with path.open("rb") as file:
-        try:
-            # torch writes checksums but does not verify them, and would load a flipped bit as a weight.
-            if zipfile.ZipFile(file).testzip() is not None:
-                raise zipfile.BadZipFile
-            file.seek(0)
-            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
-            version = int(checkpoint["ppm_checkpoint_version"])
-        except Exception as error:  # damage surfaces as almost any type
-            raise DamagedCheckpointError(f"{path} is damaged, or is not a checkpoint of ppm train.") from error
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path} has format {version}, newer than this version reads. Upgrade deep-ppm.")
-    return checkpoint
 
 
 class CheckpointFolder:

@@ -38,14 +38,14 @@ def train(
     def has(kind: type[Callback]) -> bool:
         return any(isinstance(callback, kind) for callback in callbacks)
 
-    with _quiet_lightning():
+    with quiet_lightning():
         trainer = Trainer(
             accelerator=device.type,
             strategy=strategy,
             devices=ranks.local_size if device.type == "cpu" else "auto",
             num_nodes=ranks.size // ranks.local_size,
             plugins=[StartedRanks(ranks)],
-            callbacks=[_KeepSigterm(), *callbacks],
+            callbacks=[KeepSigterm(), *callbacks],
             logger=list(loggers) or False,
             default_root_dir=folder,
             max_epochs=math.ceil(recipe.total_steps / recipe.steps_per_epoch),
@@ -70,7 +70,7 @@ def train(
             ) from error
 
 
-class _KeepSigterm(Callback):
+class KeepSigterm(Callback):
     """Puts back the handler that Lightning replaces as it starts, since Lightning's own exits with status 0."""
 
     def on_fit_start(self, *hook_arguments: Any) -> None:
@@ -99,7 +99,7 @@ def start_at(trainer: Trainer, step: int, epoch: int) -> None:
 
 
 @contextmanager
-def _quiet_lightning() -> Iterator[None]:
+def quiet_lightning() -> Iterator[None]:
     """Its notes and tips concern Trainer arguments that our users never see. Its callbacks may speak."""
     quiet = {f"{name}.utilities.rank_zero" for name in ("pytorch_lightning", "lightning_fabric")}
     quiet |= {"pytorch_lightning.accelerators", "pytorch_lightning.trainer", "lightning_fabric"}

@@ -3,15 +3,12 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from ppm.checks import positive_number, whole_number
 from ppm.errors import InputError
 from ppm.operators import LinearOperator, check_operator
-from ppm.precision import full_precision
-
-_PROBE_SIZE = 64
+from ppm.prox.checkpoint_file import operator_probe
 
 
 @dataclass(frozen=True)
@@ -39,12 +36,7 @@ class Problem:
 
     @cached_property
     def probe(self) -> Tensor:
-        """A few sums over A's response to fixed noise. Unlike a config, they show when a user's code has changed."""
-        A = self.operator
-        x = torch.randn(1, *A.input_shape, dtype=torch.float32, generator=torch.Generator().manual_seed(0))
-        with torch.no_grad(), full_precision():
-            y = A(x.to(A.device)).flatten().double().cpu()
-        return torch.stack([y[first::_PROBE_SIZE].sum() for first in range(_PROBE_SIZE)])
+        return operator_probe(self.operator)
 
     def require_probe(self, probe: Tensor, other: str) -> None:
         mismatch = float((self.probe - probe).norm() / probe.norm())

@@ -1,3 +1,4 @@
+import csv
 import os
 import subprocess
 import time
@@ -5,7 +6,8 @@ import time
 import pytest
 
 from ppm.cli.run_folder import find_runs
-from tests.cli.training import SMALL, assert_same_result, ended, ppm_train, started, step_of
+from ppm.evaluation import Results
+from tests.cli.training import PPM, SMALL, assert_same_result, ended, ppm_train, started, step_of
 
 pytestmark = [
     pytest.mark.slurm,
@@ -32,8 +34,36 @@ def make(shape):
 
     return FunctionOperator(forward, B.adjoint, shape=shape)
 """
-NO_GPUS = ["hydra.launcher.gpus_per_node=null", "hydra.launcher.cpus_per_task=1", "hydra.launcher.mem_gb=2"]
+NO_GPUS = [
+    "trainer.accelerator=cpu",
+    "hydra.launcher.gpus_per_node=null",
+    "hydra.launcher.cpus_per_task=1",
+    "hydra.launcher.mem_gb=2",
+]
 SLURM = ["launcher=slurm_a100", "launcher.partition=normal", *NO_GPUS]
+
+EXPERIMENT = """# @package _global_
+defaults:
+  - override /operator: slow
+  - override /eval: folder
+  - override /prior: tv
+  - override /logger: wandb
+  - override /launcher: slurm_a100
+
+output: my sweep (é)
+model: {widths: [4, 4]}
+recipe: {batch: 4, steps: 300, samples_per_epoch: 200, validation_samples: 6, reference_samples: 0}
+trainer: {accelerator: cpu, precision: float32}
+eval: {root: SLICES, images: 2, methods: [ppm], mace_methods: [ppm], mace_iterations: 3}
+# Slurm checks its clock twice a minute and warns early, so the signal comes 120 to 150 s after the start.
+launcher: {partition: normal, minutes: 4}
+hydra:
+  launcher: {gpus_per_node: null, cpus_per_task: 1, mem_gb: 1, signal_delay_s: 60}
+  sweeper:
+    params:
+      sigma: 0.01,0.02
+      gamma: 0.05,0.08
+"""
 
 
 @pytest.fixture
@@ -44,8 +74,8 @@ def arguments(tmp_path, monkeypatch):
     return [
         *SMALL,
         "operator=slow.yaml",
-        "recipe.steps=800",
-        "recipe.samples_per_epoch=400",
+        "recipe.steps=300",
+        "recipe.samples_per_epoch=200",
         "recipe.reference_samples=0",
     ]
 
@@ -54,27 +84,49 @@ def logs(folder):
     return {path.parent.name: path.read_text() for path in folder.glob(".submitit/*/*_0_log.err")}
 
 
-def test_a_sweep_goes_through_its_time_limit_and_ends_as_one_never_stopped(arguments, tmp_path):
-    sweep = ["-m", *arguments, "sigma=0.01,0.02"]
-    ppm_train(*sweep, "output=whole")
-    # Slurm checks its clock twice a minute and warns early, so the signal comes 60 to 90 s after the start.
-    limit = ["launcher.minutes=3", "hydra.launcher.signal_delay_s=60"]
-    with started(*sweep, *SLURM, *limit, "output=my sweep (é)") as process:
-        assert "All 2 jobs are finished" in ended(process)
+def test_an_experiments_sweep_goes_through_its_time_limit_to_a_report(arguments, tmp_path, real_data, monkeypatch):
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    monkeypatch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
+    monkeypatch.setenv("WANDB_DATA_DIR", str(tmp_path))
+    for name, text in {"experiment/grid": EXPERIMENT, "operator/slow": (tmp_path / "slow.yaml").read_text()}.items():
+        (tmp_path / "lab" / name).parent.mkdir(parents=True)
+        (tmp_path / f"lab/{name}.yaml").write_text(text.replace("SLICES", str(real_data / "lidc")))
+    experiment, sweep = ["--config-dir", "lab", "+experiment=grid"], tmp_path / "my sweep (é)"
+    ppm_train("-m", *arguments, "sigma=0.01,0.02", "gamma=0.05,0.08", "output=whole")
+    with monkeypatch.context() as patch:
+        patch.setenv("SLURM_JOB_ID", "999")  # as in the shell of `srun --pty`
+        patch.setenv("SLURM_PTY_PORT", "1")
+        with started(*experiment) as process:
+            assert "All 4 jobs are finished" in ended(process)
 
-    by_job = logs(tmp_path / "my sweep (é)")
-    assert sorted(job.partition("_")[2] for job in by_job) == ["0", "1"]  # one job array
+    by_job = logs(sweep)
+    assert sorted(job.partition("_")[2] for job in by_job) == ["0", "1", "2", "3"]  # one job array
     for log in by_job.values():
         assert "Stopped by SIGUSR2" in log
         assert "resuming at step" in log
-    for run, whole in zip(find_runs("my sweep (é)"), find_runs("whole"), strict=True):
+    for run, whole in zip(find_runs(sweep), find_runs("whole"), strict=True):
         assert_same_result(run.path, whole.path)
+        assert len(list(run.path.glob(f"wandb/offline-run-*-{run.id}"))) == 2
+        assert len(Results.load(run.path).images) == 2
+    subprocess.run([PPM, "report", sweep], check=True)
+    with (sweep / "report/results.csv").open() as file:
+        assert len([row for row in csv.DictReader(file) if row["method"] == "ppm" and row["mace_nrmse_gt"]]) == 4
+
+
+def test_a_job_without_the_gpus_that_it_asked_for_fails_at_once(arguments, tmp_path):
+    with started(*arguments, *SLURM, "trainer.accelerator=auto", "launcher.gpus=2", "output=run") as process:
+        assert "A GPU was asked for" in ended(process, status=1)
+    (job_id,) = logs(tmp_path / "run")
+    deadline = time.monotonic() + 60
+    while "JobState=FAILED" not in subprocess.check_output(["scontrol", "show", "job", job_id], text=True):
+        assert time.monotonic() < deadline
+        time.sleep(1)
 
 
 def test_a_pre_empted_job_of_two_tasks_checkpoints_and_continues(arguments, tmp_path):
     ppm_train(*arguments, "trainer.devices=2", "output=whole")
     with started(*arguments, *SLURM, "launcher.gpus=2", "output=run") as process:
-        while step_of(tmp_path / "run") < 300 and process.poll() is None:
+        while step_of(tmp_path / "run") < 100 and process.poll() is None:
             time.sleep(0.5)
         subprocess.run(["sbatch", "--partition=urgent", "--cpus-per-task=4", "--wrap=true"], check=True)
         ended(process)

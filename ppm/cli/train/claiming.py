@@ -74,7 +74,8 @@ def _has_trained(folder: Path) -> bool:
 
 def _make_newest(path: Path, job: Job) -> None:
     """Jobs always start from the newest checkpoint. Given a path, a requeued one would lose its progress each time."""
-    from ppm.training.checkpoints import CheckpointFolder, read_checkpoint
+    from ppm.prox.checkpoint_file import read_checkpoint
+    from ppm.training.checkpoints import CheckpointFolder
 
     checkpoint = read_checkpoint(path)
     require_same_training(checkpoint["config"], job.config, path)

@@ -78,18 +78,6 @@ def hardware_of(config: Config) -> Hardware:
     return Hardware(**{key: config["trainer"][key] for key in _HARDWARE_KEYS})
 
 
-def trains_a_drunet(config: Config) -> bool:
-    from ppm.networks import NETWORKS, DRUNet
-
-    return issubclass(NETWORKS[config["model"]["name"]], DRUNet)
-
-
-def network_options(config: Config) -> dict[str, Any]:
-    model = config["model"]
-    from_recipe = config["recipe"]["drunet"] if trains_a_drunet(config) else {}
-    return from_recipe | {key: value for key, value in model.items() if key != "name" and value is not None}
-
-
 def logger_targets(logger: Config) -> dict[str, Config]:
     """The loggers that the group names by ``_target_``: itself, or those under its keys."""
     if _has_target(logger):

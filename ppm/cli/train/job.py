@@ -15,13 +15,14 @@ from ppm.cli.overrides import as_config
 from ppm.cli.run_folder import Run, exclusive
 from ppm.cli.targets import reach_own_code
 from ppm.cli.train.additions import own_callbacks, own_loggers
-from ppm.cli.train.config import Config, hardware_of, network_options, recipe_of, trains_a_drunet, uses_wandb
+from ppm.cli.train.config import Config, hardware_of, recipe_of, uses_wandb
 from ppm.cli.train.processes import WaitForTheLeader, broadcast, local_followers
 from ppm.cli.train.tracking import wandb_run
 from ppm.errors import InputError
 from ppm.networks import build_network
+from ppm.prox.checkpoint_file import Checkpoint, network_options, trains_a_drunet
 from ppm.training.callback_states import CallbackStates
-from ppm.training.checkpoints import Checkpoint, CheckpointFolder, SaveRun
+from ppm.training.checkpoints import CheckpointFolder, SaveRun
 from ppm.training.hardware import find_device
 from ppm.training.loop import train
 from ppm.training.module import DivergedError, PPMModule

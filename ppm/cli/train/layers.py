@@ -71,7 +71,7 @@ def find_resumed(source: Path) -> tuple[Run, Path | None]:
     For a checkpoint on its own, the run's path is that file.
     """
     if source.is_file() and not (source.resolve().parents[1] / RECORD).is_file():
-        from ppm.training.checkpoints import read_checkpoint
+        from ppm.prox.checkpoint_file import read_checkpoint
 
         if "config" not in (checkpoint := read_checkpoint(source)):
             raise InputError(f"{source} was not written by ppm train. Give it to your own Trainer as ckpt_path.")

@@ -14,7 +14,7 @@ from ppm.precision import has_fast_bf16
 from ppm.reconstruction.priors.learned.weights import save_network
 from ppm.training.checkpoints import CheckpointFolder
 from ppm.training.hardware import find_device
-from ppm.training.loop import _leave_signals_alone, _quiet_lightning
+from ppm.training.loop import KeepSigterm, quiet_lightning
 from ppm.training.prior.module import PriorModule
 from ppm.training.prior.patches import Batch, NoisyPatches
 from ppm.training.prior.pictures import generate
@@ -39,7 +39,7 @@ def train_prior(recipe: PriorRecipe, folder: Path, report: Callable[[str], None]
     training = _loader(recipe, _TRAINING, recipe.pictures, range(module.step, recipe.steps))
     held_out = recipe.validation_pictures
     validation = _loader(recipe, _VALIDATION, held_out, range(math.ceil(2 * held_out / recipe.batch_size)))
-    with _quiet_lightning():
+    with quiet_lightning():
         trainer = Trainer(
             accelerator=device.type,
             devices=1,
@@ -49,13 +49,12 @@ def train_prior(recipe: PriorRecipe, folder: Path, report: Callable[[str], None]
             val_check_interval=recipe.steps_per_epoch,
             gradient_clip_val=1.0,
             num_sanity_val_steps=0,
-            callbacks=[run],
+            callbacks=[KeepSigterm(), run],
             logger=False,
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
         )
-        _leave_signals_alone(trainer)
         trainer.fit(module, training, validation)
     return run.weights
 

@@ -12,6 +12,7 @@ import yaml
 
 from ppm.cli.run_folder import Run, find_runs
 from ppm.cli.train.planning import config_of
+from ppm.operators import astra_available
 from tests.cli.training import SHORT, SMALL, assert_same_result, ended, ppm_train, started, step_of, stop_halfway
 
 pytestmark = pytest.mark.usefixtures("lab")
@@ -237,3 +238,10 @@ def test_the_shipped_experiments_are_the_published_ones(operator, images):
     assert config_of(f"+experiment=published_{operator}") == config_of(
         f"operator={operator}", "recipe=paper", f"eval={images}"
     )
+
+
+@pytest.mark.skipif(not astra_available(), reason="needs ASTRA")
+@pytest.mark.usefixtures("refusing_sbatch")
+def test_a_projector_that_needs_a_gpu_is_submitted_from_a_login_node_without_one():
+    ct = ["operator=xct", "operator.shape=[1,32,32]", "operator.backend=astra_cuda", "prior=tv"]
+    assert "No such account" in ppm_train(*ct, "launcher=slurm_a100", "output=run", status=1)

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from ppm.cli.run_folder import Run, exclusive
+from ppm.training.checkpoints import CheckpointFolder
 from ppm.training.noise import draw
 from tests.cli.training import (
     SHORT,
@@ -19,6 +20,7 @@ from tests.cli.training import (
     started,
     step_of,
 )
+from tests.gpu.stand_in import stand_in_device
 from tests.training.small import assert_identical
 
 
@@ -155,3 +157,12 @@ def test_a_stored_config_is_never_imported_or_interpolated(run, monkeypatch):
     with pytest.raises(ValueError, match="trust=true"):
         Run.open(run).load_map()
     assert not Path("made").exists()
+
+
+def test_a_run_moved_to_another_kind_of_device_still_finds_better_weights(run):
+    last = checkpoint(run)
+    last["best"]["loss"] /= 2  # as luckier validation noise would make it
+    CheckpointFolder(run / "checkpoints").write(last)
+    with stand_in_device():
+        assert "on 1 × cuda" in ppm_train("resume=run", "recipe.steps=12", "trainer.accelerator=cuda")
+    assert checkpoint(run, "best")["global_step"] > 6

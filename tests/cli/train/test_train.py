@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +15,11 @@ from pytorch_lightning import Callback
 
 import ppm
 from ppm.cli.run_folder import Run
-from ppm.cli.train.config import network_options, recipe_of
+from ppm.cli.train.config import recipe_of
 from ppm.cli.train.planning import config_of
 from ppm.networks import NETWORKS
 from ppm.operators import Blur, FanBeam, astra_available, same_operator
+from ppm.prox.checkpoint_file import network_options
 from ppm.training.loop import train
 from ppm.training.recipes import QUICK
 from tests.cli.training import SHORT, checkpoint, contents, ended, ppm_train, started
@@ -200,3 +202,10 @@ def test_a_wheel_holds_all_that_training_needs(tmp_path, monkeypatch):
     with started(*arguments, program=[sys.executable, "-S", "-m", "ppm"]) as process:
         ended(process)
     assert len(list(Path("outputs").glob("deblur_*/report.html"))) == 1
+
+
+def test_every_package_is_listed_for_the_wheel():
+    checkout = Path(__file__).parents[3]
+    listed = tomllib.loads((checkout / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {".".join(path.parent.relative_to(checkout).parts) for path in checkout.glob("ppm/**/__init__.py")}
+    assert set(listed) == found | {"ppm.conf"}
