@@ -16,7 +16,7 @@ from ppm.cli.reconstruct_settings import Settings
 from ppm.errors import InputError
 from ppm.io import Scan, read_scan
 from ppm.io.picture import Picture
-from ppm.io.scans import FEWEST_VIEWS, read_field
+from ppm.io.scans.scan import FEWEST_VIEWS
 from ppm.io.writing import check_writable
 from ppm.operators import FanBeam, ParallelBeam
 from ppm.preparation import sinograms as raw

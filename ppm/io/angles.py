@@ -1,28 +1,46 @@
-"""Projection angles: from a file, and in whichever unit."""
+"""Projection angles: from a file, a list or a range, and in whichever unit."""
 
 import math
+import os
 import re
 import warnings
-from typing import IO
+from pathlib import Path
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from ppm.checks import whole_number
 from ppm.errors import InputError
 from ppm.io.limits import MAX_VIEWS
-from ppm.io.matlab import read_matrices
+from ppm.io.matlab import read_arrays
 from ppm.io.opening import FileError, FilePath, decoding, format_of_contents, npy_shape, opened, require_finite
-from ppm.io.tables import Table, read_table
+from ppm.io.tables import read_list
 
 UNIT_WORDS = {
     "degrees": r"°|(?<![a-z])(deg(ree|ré)?s?|grad(os|i)?)(?![a-z])",
     "radians": r"(?<![a-z])rad(ian)?s?(?![a-z])",
 }
-ANGLE_HEADING = r"angle|theta|θ|phi|omega|winkel|ngulo|tilt|" + "|".join(UNIT_WORDS.values())
+ANGLE_HEADING = re.compile(r"angle|theta|θ|phi|omega|winkel|ngulo|tilt|" + "|".join(UNIT_WORDS.values()), re.IGNORECASE)
 # A little over a turn, so that radians which include 2π or overshoot it are still radians.
 ONE_TURN = 2.1 * math.pi
+_GOLDEN_STEPS = (math.pi * (math.sqrt(5) - 1) / 2, math.pi * (3 - math.sqrt(5)), math.pi * (3 - math.sqrt(5)) / 2)
+_NUMBER = r"([+-]?\d+(?:\.\d+)?)"
+_RANGE = re.compile(rf"{_NUMBER}(:|\.\.){_NUMBER}(?::{_NUMBER})?")
+
+
+class WrittenAngles(NamedTuple):
+    """Angles as a file has them, with any words that may name their unit, and the place that they are from."""
+
+    values: np.ndarray
+    words: str
+    source: str
+
+    @property
+    def is_named(self) -> bool:
+        return ANGLE_HEADING.search(self.words) is not None
 
 
 def read_angles(path: FilePath, unit: str | None = None) -> Float[Tensor, " views"]:
@@ -33,9 +51,24 @@ def read_angles(path: FilePath, unit: str | None = None) -> Float[Tensor, " view
         unit: "degrees" or "radians". By default it is the unit that the file names; failing that, degrees if the
             angles span more than 2π, and radians if not.
     """
+    values, words, name = written_angles(path)
+    return to_radians(values, unit or unit_named_in(words), name)
+
+
+def written_angles(path: FilePath) -> WrittenAngles:
     with opened(path) as (file, name):
         values, words = _angles(file, name)
-    return to_radians(values, unit or unit_named_in(words), name)
+    return WrittenAngles(values, "degrees" if name.lower().endswith((".tlt", ".rawtlt")) else words, name)
+
+
+def angles_among(arrays: list[tuple[str, np.ndarray]]) -> list[WrittenAngles]:
+    """The variables that are lists and named like angles, or failing that all that are lists."""
+    lists = [
+        WrittenAngles(array.ravel(), re.sub(r"(?<=[a-z])(?=[A-Z])", " ", key), f"the variable {key}")
+        for key, array in arrays
+        if np.squeeze(array).ndim == 1
+    ]
+    return [angles for angles in lists if angles.is_named] or lists
 
 
 def unit_named_in(words: str) -> str | None:
@@ -45,11 +78,11 @@ def unit_named_in(words: str) -> str | None:
 
 def to_radians(values: np.ndarray, unit: str | None, name: str) -> Float[Tensor, " views"]:
     """``values`` in radians. It warns if ``unit`` is unlikely for them."""
-    if unit not in (None, *UNIT_WORDS):
-        raise InputError(f"The unit of angles must be 'degrees' or 'radians', but it is {unit!r}.")
+    _check_unit(unit)
     require_finite(name, values)
     values = values.astype(np.float64)
-    likely = "degrees" if np.ptp(values) > ONE_TURN else "radians"
+    is_golden = len(values) > 2 and any(np.allclose(np.abs(np.diff(values)), step, rtol=1e-3) for step in _GOLDEN_STEPS)
+    likely = "degrees" if np.ptp(values) > ONE_TURN and not is_golden else "radians"
     if unit not in (None, likely) and np.ptp(values) > 0:
         warnings.warn(
             f"The angles of {name} run from {values.min():.4g} to {values.max():.4g}. They are taken as {unit}, but "
@@ -57,6 +90,104 @@ def to_radians(values: np.ndarray, unit: str | None, name: str) -> Float[Tensor,
             stacklevel=3,
         )
     return torch.from_numpy(np.deg2rad(values) if (unit or likely) == "degrees" else values)
+
+
+class GivenAngles:
+    """The angles as far as they are given: a count, a range, a list or a file. A range is spread over a scan's views."""
+
+    def __init__(self, value: Any, unit: str | None) -> None:
+        _check_unit(unit)
+        self.source = str(value) if isinstance(value, str | int | os.PathLike) else "a list"
+        self.file: Path | None = None
+        self.count: int | None = None
+        self.listed: Tensor | None = None
+        self.ends: tuple[float, float] | None = None
+        self.includes_end = self.unit_is_guessed = False
+        self._called = f"operator.angles, {self.source},"
+
+        if isinstance(value, np.ndarray | Tensor):
+            value = value.tolist()
+        if isinstance(value, str) and (match := _RANGE.fullmatch(value)) and not os.path.lexists(value):
+            self._take_range(float(match[1]), float(match[3]), match[2] == "..", match[4], unit)
+        elif isinstance(value, str | os.PathLike):
+            self.file = Path(value)
+            self._take_list(written_angles(value), unit, self.source)
+        elif isinstance(value, list | tuple) and value and all(_is_number(angle) for angle in value):
+            self._take_list(WrittenAngles(np.array(value), "", self.source), unit, "operator.angles")
+        elif isinstance(value, int):
+            self.count = whole_number("operator.angles", value)
+        elif value is not None:
+            raise InputError(f"operator.angles must be a count, a range as 0:180, a list or a file, not {value!r}.")
+
+    @classmethod
+    def from_file(cls, written: WrittenAngles, unit: str | None, name: str) -> "GivenAngles":
+        """The angles that the scan ``name`` brings along."""
+        given = cls(None, unit)
+        given.source = given._called = written.source
+        given._take_list(written, unit, name)
+        return given
+
+    @property
+    def is_complete(self) -> bool:
+        return self.listed is not None or self.ends is not None
+
+    @property
+    def number(self) -> int | None:
+        return self.count if self.listed is None else len(self.listed)
+
+    def of(self, name: str, views: int, columns: int) -> Tensor | None:
+        """The angles of a scan's views in radians, or None if at most their number was given."""
+        if self.listed is not None and (trimmed := _without_fields(self.listed, views)) is not None:
+            return trimmed
+        if (given := self.number) is not None and given != views:
+            if self.count is None:
+                problem, advice = f"{self._called} gives {given} angles", "Set operator.angles to one for each view"
+            else:
+                problem, advice = f"operator.angles is {given}", f"Set operator.angles={views}"
+                advice += f", or 0:{given} for a range in degrees" * (given in (180, 360))
+            turn = "or transpose=true if views are columns" if given != columns else "or rather transpose=true"
+            raise InputError(f"{name} has {views} rows of {columns} columns but {problem}. {advice}, {turn}.")
+        if self.listed is not None or self.ends is None:
+            return self.listed
+        return torch.linspace(*self.ends, views + (not self.includes_end), dtype=torch.float64)[:views]
+
+    def _take_list(self, written: WrittenAngles, unit: str | None, name: str) -> None:
+        unit = unit or unit_named_in(written.words)
+        self.listed = to_radians(written.values, unit, name)
+        self.unit_is_guessed = unit is None and not np.array_equal(self.listed.numpy(), written.values)
+
+    def _take_range(self, start: float, stop: float, includes_end: bool, step: str | None, unit: str | None) -> None:
+        if start == stop:
+            raise InputError(f"operator.angles={self.source} is an empty range.")
+        first, last = to_radians(np.array([start, stop]), unit, "operator.angles").tolist()
+        self.ends, self.includes_end = (first, last), includes_end
+        if step is not None:
+            intervals = (stop - start) / (float(step) or math.inf)
+            if not 2 <= intervals <= MAX_VIEWS:
+                raise InputError(
+                    f"The third number of operator.angles={self.source} is the step, and gives {intervals:.3g} views. "
+                    "Leave it out to spread the scan's views over the range."
+                )
+            count = math.floor(intervals + 1e-6) + 1 if includes_end else math.ceil(intervals - 1e-6)
+            self.listed = first + torch.arange(count, dtype=torch.float64) * (last - first) / intervals
+
+
+def _without_fields(angles: Tensor, views: int) -> Tensor | None:
+    """A log of every frame repeats the end angles while the fields are taken. None unless just those are too many."""
+    if len(angles) <= views:
+        return None
+    steps = angles.diff().abs()
+    moving = (steps > 0.01 * steps.max()).nonzero().flatten().tolist()
+    return angles[moving[0] : moving[-1] + 2] if moving and moving[-1] + 2 - moving[0] == views else None
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+
+
+def _check_unit(unit: str | None) -> None:
+    if unit not in (None, *UNIT_WORDS):
+        raise InputError(f"The unit of angles, angle_unit, must be 'degrees' or 'radians', but it is {unit!r}.")
 
 
 def _angles(file: IO[bytes], name: str) -> tuple[np.ndarray, str]:
@@ -68,16 +199,16 @@ def _angles(file: IO[bytes], name: str) -> tuple[np.ndarray, str]:
             return np.lib.format.read_array(file, allow_pickle=False).ravel(), ""
     if kind == "MATLAB":
         with decoding(name, kind):
-            vectors = [(key, matrix) for key, matrix in read_matrices(file, name) if 1 in matrix.shape]
-        vectors = [vector for vector in vectors if _heads_angles(vector[0])] or vectors
-        if len(vectors) != 1:
-            raise FileError(f"{name} holds {len(vectors)} lists of numbers. Save the angles as the variable 'angles'.")
-        _check_list(name, vectors[0][1].shape)
-        return vectors[0][1].ravel(), vectors[0][0]
-    if kind is not None:
+            lists = angles_among(read_arrays(file, name))
+        if len(lists) != 1:
+            raise FileError(f"{name} holds {len(lists)} lists of numbers. Save the angles as the variable 'angles'.")
+        values, words, _ = lists[0]
+    elif kind is not None:
         raise FileError(f"{name} holds {kind}, but angles are read from text, .npy or .mat.")
-    with decoding(name, "text"):
-        values, words = _column_of_angles(read_table(file, name), name)
+    else:
+        with decoding(name, "text"):
+            values, heading, words = read_list(file, name, ANGLE_HEADING)
+        words = heading if unit_named_in(heading) else words
     _check_list(name, values.shape)
     return values, words
 
@@ -87,32 +218,3 @@ def _check_list(name: str, shape: tuple[int, ...]) -> None:
         raise FileError(f"{name} has shape {shape}, but must be a list of angles.")
     if math.prod(shape) > MAX_VIEWS:
         raise FileError(f"{name} holds {math.prod(shape):,} angles, above the limit of {MAX_VIEWS:,} views.")
-
-
-def _heads_angles(heading: str) -> bool:
-    return re.search(ANGLE_HEADING, heading, re.IGNORECASE) is not None
-
-
-def _column_of_angles(table: Table, name: str) -> tuple[np.ndarray, str]:
-    values = table.values
-    # The first column counts the views if it goes up by one, from 0 or 1.
-    counted = values[0, 0] in (0, 1) and len(values) > 1 and bool((np.diff(values[:, 0]) == 1).all())
-    if table.as_decimals is not None and len(values) > 1:
-        if not counted or len(set(values[:, 1])) == 1:
-            return table.as_decimals.ravel(), table.words
-        raise FileError(
-            f"{name} may be numbered angles or angles with decimal commas: its second line is "
-            f"'{values[1, 0]:.0f},{values[1, 1]:.0f}'. Use decimal points, or head the columns 'view,angle'."
-        )
-    if 1 in values.shape:
-        return values.ravel(), table.words
-    headed = [column for column, heading in enumerate(table.names) if _heads_angles(heading)]
-    if len(headed) == 1:
-        heading = table.names[headed[0]]
-        return values[:, headed[0]], heading if unit_named_in(heading) else table.words
-    if counted and values.shape[1] == 2 and not headed:
-        return values[:, 1], table.words
-    raise FileError(
-        f"{name} has {values.shape[1]} columns, and it is not clear which holds the angles. Head that one alone "
-        "'angle', or keep only that column."
-    )

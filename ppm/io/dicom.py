@@ -7,6 +7,7 @@ import numpy as np
 import pydicom
 from pydicom.pixels import apply_color_lut, apply_modality_lut
 
+from ppm.io import lossless_jpeg
 from ppm.io.limits import check_picture_size, check_value_count
 from ppm.io.opening import FileError
 from ppm.io.picture import Picture
@@ -25,6 +26,7 @@ def dicom_pages(file: IO[bytes], name: str) -> Iterator[Picture]:
     check_picture_size(name, header.Rows, header.Columns)
     check_value_count(name, frames * header.Rows * header.Columns * channels)
 
+    lossless_jpeg.register()
     file.seek(0)
     dataset = pydicom.dcmread(file, force=True)
     dataset.file_meta.setdefault("TransferSyntaxUID", pydicom.uid.ImplicitVRLittleEndian)
@@ -50,13 +52,29 @@ def _picture(stored: np.ndarray, dataset: pydicom.Dataset, rescale: pydicom.Data
         stored = np.where(padding, stored[~padding].min(), stored)
 
     is_ct = dataset.get("Modality") == "CT" and stored.shape[2] == 1
+    if dataset.PhotometricInterpretation == "MONOCHROME1" and not (is_ct and _changes_values(rescale)):
+        stored = _inverted(stored, dataset)  # Hounsfield units mean the same however they are shown
     if rescale is not None or is_ct or stored.dtype.kind == "f":
         values = (stored if rescale is None else apply_modality_lut(stored, rescale)).astype(np.float32)
         return Picture.from_array(
             np.where(padding, LOWEST_HOUNSFIELD, values.clip(LOWEST_HOUNSFIELD)) if is_ct else values
         )
-    white = 2 ** (dataset.BitsStored - dataset.PixelRepresentation) - 1
-    return Picture.from_array(white - stored if dataset.PhotometricInterpretation == "MONOCHROME1" else stored, white)
+    return Picture.from_array(stored, _white(dataset))
+
+
+def _changes_values(rescale: pydicom.Dataset | None) -> bool:
+    return rescale is not None and (rescale.get("RescaleSlope"), rescale.get("RescaleIntercept") or 0) != (1, 0)
+
+
+def _white(dataset: pydicom.Dataset) -> int:
+    return int(2 ** (dataset.BitsStored - dataset.PixelRepresentation) - 1)
+
+
+def _inverted(stored: np.ndarray, dataset: pydicom.Dataset) -> np.ndarray:
+    if stored.dtype.kind == "f":
+        return stored  # floats have no white to count down from
+    # Signed samples below zero would overflow, and are mirrored within their own range.
+    return ~stored if stored.min() < 0 else _white(dataset) - stored
 
 
 def _padding(stored: np.ndarray, dataset: pydicom.Dataset) -> np.ndarray:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ppm.checks import whole_number
 from ppm.io.images import read_pictures
 from ppm.io.limits import check_kernel_size, check_value_count
-from ppm.io.matlab import read_matrices
+from ppm.io.matlab import read_arrays
 from ppm.io.opening import (
     PICTURE_FORMATS,
     FileError,
@@ -23,7 +23,13 @@ from ppm.io.opening import (
     opened,
     require_finite,
 )
-from ppm.io.tables import read_table
+from ppm.io.tables import read_matrix
+
+_NO_VOLUMES = (
+    " If they are the planes of one three-dimensional kernel: a volume cannot be deconvolved, because the blur "
+    "operator and the priors work on one plane at a time. The kernel's plane of focus sharpens each slice, but leaves "
+    "the light from the others in it."
+)
 
 
 def read_kernel(path: FilePath, index: int | None = None) -> Float[Tensor, "height width"]:
@@ -41,9 +47,11 @@ def read_kernel(path: FilePath, index: int | None = None) -> Float[Tensor, "heig
         raise FileError(f"{name} holds no matrix of real numbers.")
     if (index is None and len(kernels) > 1) or (index is not None and whole_number("index", index, 0) >= len(kernels)):
         sizes = ", ".join(f"{at}: {k.shape[1]} × {k.shape[0]}" for at, k in enumerate(kernels[:12]))
+        may_be_a_volume = index is None and len({kernel.shape for kernel in kernels}) == 1
         raise FileError(
             f"{name} holds {len(kernels)} kernel{'s' * (len(kernels) > 1)} ({sizes}). Choose one by its index, from "
             f"0 to {len(kernels) - 1}: operator.kernel_index in a command, index in Python."
+            + _NO_VOLUMES * may_be_a_volume
         )
     kernel = kernels[index or 0].astype(np.float64)
     check_kernel_size(name, *kernel.shape)
@@ -67,15 +75,9 @@ def _kernels(file: IO[bytes], name: str) -> list[np.ndarray]:
             return list(np.lib.format.read_array(file, allow_pickle=False).reshape(-1, height, width))
     if kind == "MATLAB":
         with decoding(name, kind):
-            return [matrix for _, matrix in read_matrices(file, name)]
+            return [page for _, array in read_arrays(file, name) for page in np.moveaxis(np.atleast_3d(array), 2, 0)]
     if kind in PICTURE_FORMATS or format_of_suffix(name) in PICTURE_FORMATS:
         return [picture.samples.mean(axis=2) for picture in read_pictures(file)]
 
     with decoding(name, "text"):
-        table = read_table(file, name)
-    if table.as_decimals is not None and not table.values[:, 0].any():
-        raise FileError(
-            f"{name} may be two columns or one with decimal commas: its first line is "
-            f"'0,{table.values[0, 1]:.0f}'. Use decimal points, or put a space between the columns."
-        )
-    return [table.values]
+        return [read_matrix(file, name)]

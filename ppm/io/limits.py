@@ -8,6 +8,7 @@ MAX_VIEWS = 20_000
 MAX_COLUMNS = 8_192
 MAX_KERNEL_SIDE = 1_024
 MAX_TEXT_BYTES = 32 * 2**20
+MAX_MATLAB_BYTES = 128 * 2**20  # unpacked, for kernels and angles
 
 
 def check_picture_size(name: str, height: int, width: int) -> None:

@@ -1,68 +1,85 @@
-"""The matrices in a MATLAB file of either kind: version 5, or version 7.3, which is HDF5."""
+"""The arrays in a MATLAB file of either kind: version 5, or version 7.3, which is HDF5."""
 
-import math
+import struct
+import zlib
 from collections.abc import Iterator
 from typing import IO
 
-import h5py
 import numpy as np
-import scipy.io
 
-from ppm.io.limits import MAX_KERNEL_SIDE, MAX_TEXT_BYTES
+from ppm.io.limits import MAX_MATLAB_BYTES
 from ppm.io.opening import FileError
 
-MAX_MATRIX_VALUES = 16 * MAX_KERNEL_SIDE**2
+_HEADER_BYTES = 128
+_COMPRESSED = 15
 
 
-def read_matrices(file: IO[bytes], name: str) -> list[tuple[str, np.ndarray]]:
-    """Each real matrix but the scalars, with its variable's name: also those in cells, structs and 3-D arrays."""
-    if file.seek(0, 2) > MAX_TEXT_BYTES:
-        raise _too_large(name)
-    file.seek(0)
+def read_arrays(file: IO[bytes], name: str, most_bytes: int = MAX_MATLAB_BYTES) -> list[tuple[str, np.ndarray]]:
+    """Each real array of two or three axes but the scalars, with its name: also those in cells and structs.
+
+    ``file`` must have been opened from a path. ``most_bytes`` limits the contents once they are unpacked.
+    """
+    too_large = FileError(
+        f"{name} holds more than the limit of {most_bytes // 2**20:,} MB. Save the variables that are needed on their "
+        "own, or a large scan as HDF5 or .npy."
+    )
     is_hdf5 = file.read(10) == b"MATLAB 7.3"
     file.seek(0)
-    if is_hdf5:
-        with h5py.File(file) as root:
-            arrays = [(key, a) for key in root if not key.startswith("#") for a in _stored(root, key, name)]
-    else:
-        if any(math.prod(shape) > MAX_MATRIX_VALUES for _, shape, _ in scipy.io.whosmat(file)):
-            raise _too_large(name)
-        variables = scipy.io.loadmat(file)
-        arrays = [(key, a) for key in variables if not key.startswith("__") for a in _loaded(variables[key])]
-    return [
-        (key, matrix)
-        for key, array in arrays
-        if array.dtype.kind in "buif" and array.size > 1 and array.ndim in (2, 3)
-        for matrix in ([array] if array.ndim == 2 else np.moveaxis(array, 2, 0))
-    ]
+    arrays = _version_7_3(file.name, name, most_bytes, too_large) if is_hdf5 else _version_5(file, most_bytes, too_large)
+    return [(key, array) for key, array in arrays if array.dtype.kind in "buif" and array.size > 1 and array.ndim < 4]
 
 
-def _loaded(value: object) -> Iterator[np.ndarray]:
+def _version_5(file: IO[bytes], most_bytes: int, too_large: FileError) -> Iterator[tuple[str, np.ndarray]]:
+    import scipy.io  # a fifth of a second, which other formats need not wait for
+
+    if sum(_unpacked_sizes(file)) > most_bytes:
+        raise too_large
+    file.seek(0)
+    for key, value in scipy.io.loadmat(file).items():
+        yield from () if key.startswith("__") else _loaded(key, value)
+
+
+def _unpacked_sizes(file: IO[bytes]) -> Iterator[int]:
+    """SciPy's ``whosmat`` does not look into cells and structs, but each variable's tag has its size."""
+    tag = struct.Struct("<II" if file.read(_HEADER_BYTES).endswith(b"IM") else ">II")
+    while len(head := file.read(tag.size)) == tag.size:
+        (kind, size), start = tag.unpack(head), file.tell()
+        yield tag.unpack(zlib.decompressobj().decompress(file.read(4096), tag.size))[1] if kind == _COMPRESSED else size
+        file.seek(start + size)
+
+
+def _loaded(key: str, value: object) -> Iterator[tuple[str, np.ndarray]]:
     if not isinstance(value, np.ndarray):
         return
     if value.dtype.names:
         for field in value.dtype.names:
-            yield from _loaded(value[field])
+            yield from _loaded(field, value[field])
     elif value.dtype == object:
         for cell in value.ravel(order="F"):
-            yield from _loaded(cell)
+            yield from _loaded(key, cell)
     else:
-        yield value
+        yield key, value
 
 
-def _stored(group: h5py.Group, key: str | h5py.Reference, name: str) -> Iterator[np.ndarray]:
-    node = group[key]
-    if isinstance(node, h5py.Group):
-        for field in node:
-            yield from _stored(node, field, name)
-    elif node.size > MAX_MATRIX_VALUES:
-        raise _too_large(name)
-    elif h5py.check_ref_dtype(node.dtype):
-        for cell in node[()].ravel():
-            yield from _stored(group.file, cell, name)
-    elif node.attrs.get("MATLAB_class") != b"char" and "MATLAB_empty" not in node.attrs:
-        yield np.asarray(node[()]).T  # MATLAB stores columns first
+def _version_7_3(path: str, name: str, most_bytes: int, too_large: FileError) -> Iterator[tuple[str, np.ndarray]]:
+    import h5py
 
+    from ppm.io.hdf5 import parts_of
 
-def _too_large(name: str) -> FileError:
-    return FileError(f"{name} is above the size limit for a kernel or a list of angles. Save that variable on its own.")
+    def stored(key: str, node: h5py.HLObject) -> Iterator[tuple[str, np.ndarray]]:
+        nonlocal most_bytes
+        if isinstance(node, h5py.Group):
+            for field in node:
+                yield from () if field.startswith("#") else stored(field, node[field])
+            return
+        parts_of(node, name)
+        if (most_bytes := most_bytes - node.nbytes) < 0:
+            raise too_large
+        if h5py.check_ref_dtype(node.dtype):
+            for cell in node[()].ravel():
+                yield from stored(key, node.file[cell])
+        elif node.attrs.get("MATLAB_class") != b"char" and "MATLAB_empty" not in node.attrs:
+            yield key, np.atleast_2d(node[()]).T  # MATLAB stores columns first
+
+    with h5py.File(path) as root:
+        yield from stored("", root)

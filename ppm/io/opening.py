@@ -25,14 +25,16 @@ FORMATS: dict[str, tuple[tuple[str, ...], tuple[tuple[int, bytes], ...]]] = {
     "GIF": ((".gif",), ((0, b"GIF87a"), (0, b"GIF89a"))),
     "NumPy": ((".npy",), ((0, b"\x93NUMPY"),)),
     "MATLAB": ((".mat",), ((0, b"MATLAB 5.0"), (0, b"MATLAB 7.3"))),
-    "HDF5": ((".h5", ".hdf5", ".hdf"), ((0, b"\x89HDF"),)),
+    "HDF5": ((".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".nx5"), ((0, b"\x89HDF"),)),
+    "MRC": ((".mrc", ".mrcs", ".st", ".ali", ".preali"), ((208, b"MAP \x44"), (208, b"MAP \x11"))),
     "BMP": ((".bmp",), ((0, b"BM"),)),
     "PNM": (
         (".pgm", ".ppm", ".pbm", ".pnm"),
         tuple((0, b"P%d%c" % (kind, space)) for kind in range(1, 7) for space in b" \r\n"),
     ),
 }
-PICTURE_FORMATS = tuple(name for name in FORMATS if name not in ("MATLAB", "HDF5"))
+SCAN_FORMATS = ("HDF5", "MRC")  # these hold nothing else
+PICTURE_FORMATS = tuple(name for name in FORMATS if name not in ("MATLAB", *SCAN_FORMATS))
 
 
 class FileError(InputError):
@@ -46,7 +48,7 @@ def format_of_suffix(name: FilePath) -> str | None:
 
 def format_of_contents(file: IO[bytes]) -> str | None:
     file.seek(0)
-    head = file.read(132)
+    head = file.read(256)
     file.seek(0)
     return next((kind for kind, (_, marks) in FORMATS.items() if any(head.startswith(m, at) for at, m in marks)), None)
 

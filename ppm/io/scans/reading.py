@@ -1,0 +1,142 @@
+"""From a file of any format to a scan: its layout, fields and angles."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ppm.checks import positive_number
+from ppm.errors import InputError
+from ppm.io.angles import GivenAngles
+from ppm.io.limits import check_picture_size, check_sinogram_size
+from ppm.io.opening import FileError, FilePath, format_of_contents, format_of_suffix, opened, require_finite
+from ppm.io.scans.contents import Contents
+from ppm.io.scans.projections import folder_contents
+from ppm.io.scans.scan import FEWEST_VIEWS, Origin, Scan, ScanFile
+from ppm.io.scans.stacks import Stack, mean_page, open_stack
+from ppm.io.scans.tilt_series import mrc_contents
+from ppm.io.scans.workspaces import matlab_contents
+
+Axes = tuple[int, int, int]
+
+
+def read_scan(path: FilePath, **options: Any) -> Scan:
+    """Read a scan into memory. The options are those of :func:`open_scan`."""
+    return open_scan(path, **options).read()
+
+
+def open_scan(
+    path: FilePath,
+    *,
+    rows: slice = slice(None),
+    stack: str | None = None,
+    transpose: bool | None = None,
+    angles: int | str | FilePath | Sequence[float] | None = None,
+    angle_unit: str | None = None,
+    flat: FilePath | float | None = None,
+    dark: FilePath | float | None = None,
+) -> ScanFile:
+    """Open a scan of any size, to be read in blocks of detector rows.
+
+    Args:
+        path: Data Exchange, NXtomo, MRC or MATLAB; one sinogram or a stack; or a folder with a file for each view.
+        rows: Which detector rows.
+        stack: Whether the pages of a stack are "projections" or "sinograms". Needed only if its shape leaves a doubt.
+        transpose: Whether views are the columns of a sinogram; for projections, whether the axis lies along their rows.
+        angles: In place of the file's: a list, a file, or a range, as "0:180" without its end or "0..180" with it.
+        angle_unit: "degrees" or "radians", in place of the unit that a file names.
+        flat, dark: In place of the file's: a file or a folder of frames, or their level.
+    """
+    if stack not in (None, "projections", "sinograms"):
+        raise InputError(f"stack must be 'projections' or 'sinograms', but it is {stack!r}.")
+    if not isinstance(rows, slice) or (rows.step or 1) < 0:
+        raise InputError(f"rows must be a rising slice, as slice(0, 16), but it is {rows!r}.")
+    name, given = str(path), GivenAngles(angles, angle_unit)
+    helpers = [Path(value) for value in (flat, dark, given.file) if isinstance(value, str | os.PathLike)]
+    contents = _contents(Path(path), helpers)
+    frames = contents.frames
+
+    axes = _axes(contents, name, stack, transpose)
+    available, views, columns = (frames.shape[axis] for axis in axes)
+    if not (chosen := range(available)[rows]):
+        raise FileError(f"{name} has the detector rows 0 to {available - 1}, and rows chooses none of them.")
+    check_sinogram_size(name, views, columns)
+    check_picture_size(f"The detector of {name}", available, columns)
+
+    files, fields = [*frames.files, *contents.files, *helpers], []
+    for kind, value in (("flat", flat), ("dark", dark)):
+        if value is not None and not isinstance(value, str | os.PathLike):
+            level = 0.0 if kind == "dark" and value == 0 else positive_number(kind, value)
+            fields.append(torch.tensor(level).expand(len(chosen), 1, columns))
+        elif (source := contents.field(kind) if value is None else open_stack(Path(value))) is None:
+            fields.append(None)
+        else:
+            like_frames = value is None and contents.fields_like_frames
+            fields.append(_field(source, axes, like_frames, available, columns)[rows])
+            files += source.files
+
+    if not given.is_complete and (written := contents.angles()) is not None:
+        given.of(name, views, columns)
+        given = GivenAngles.from_file(written, angle_unit, name)
+    radians = given.of(name, views, columns)
+    # A square sinogram, or one without a list of angles, may lie either way.
+    layout_is_open = axes[0] == 0 and transpose is None and (given.number is None or views == columns)
+    origin = Origin(name, given.source, given.unit_is_guessed, layout_is_open, contents.is_centred)
+    return ScanFile(frames, axes, chosen, fields[0], fields[1], radians, origin, tuple(dict.fromkeys(files)))
+
+
+def _contents(path: Path, helpers: list[Path]) -> Contents:
+    if path.is_dir():
+        return folder_contents(path, helpers)
+    with opened(path) as (file, _):
+        kind = format_of_contents(file) or format_of_suffix(path)
+    if kind == "HDF5":
+        from ppm.io.scans.beamlines import hdf5_contents  # h5py is slow to import
+
+        return hdf5_contents(path)
+    if kind in ("MRC", "MATLAB"):
+        return mrc_contents(path) if kind == "MRC" else matlab_contents(path)
+    return Contents(open_stack(path))
+
+
+def _axes(contents: Contents, name: str, stack: str | None, transpose: bool | None) -> Axes:
+    """Which axes of the frames are (row, view, column)."""
+    if contents.axes is not None and stack is None and transpose is None:
+        return contents.axes
+    shape = contents.frames.shape
+    stack = "sinograms" if shape[0] == 1 else stack or contents.stack
+    if stack is None:
+        if min(shape[:2]) >= FEWEST_VIEWS:
+            raise FileError(
+                f"{name} is a stack of shape {shape}, whose pages may be projections or sinograms. Say which, with "
+                "stack=projections or stack=sinograms."
+            )
+        stack = "sinograms" if shape[0] <= shape[1] else "projections"
+    across, along = (2, 1) if transpose else (1, 2)
+    return (0, across, along) if stack == "sinograms" else (across, 0, along)
+
+
+def _field(frames: Stack, axes: Axes, like_frames: bool, rows: int, columns: int) -> Tensor:
+    """The mean of the flat or dark frames, as (row, 1, column)."""
+    if like_frames and axes[0] == 0 and frames.shape[0] == rows:
+        check_picture_size(frames.name, *frames.shape[1:])
+        pages = frames.read(range(rows), (slice(None), slice(None)))
+        field = np.stack([page.mean(axis=axes[1] - 1, dtype=np.float64) for page in pages])
+    else:
+        field = mean_page(frames)
+        if field.shape[1] != columns or (axes[0] == 2 and field.shape[0] == columns):
+            field = field.T if field.shape[0] == columns else field
+        if rows == 1:  # beside a single sinogram, the lines of a picture are repeated frames
+            field = field.mean(axis=0, keepdims=True)
+    if field.shape[1] != columns:
+        raise FileError(f"{frames.name} has {field.shape[1]} columns, but the scan has {columns}.")
+    if len(field) not in (1, rows):
+        raise FileError(f"{frames.name} has {len(field)} detector rows, but the scan has {rows}.")
+    with np.errstate(over="ignore"):
+        field = np.ascontiguousarray(field, dtype=np.float32)
+    require_finite(frames.name, field)
+    return torch.from_numpy(field).expand(rows, columns)[:, None]
