@@ -1,1 +1,35 @@
-"""Raw data made ready for reconstruction, as pure functions."""
+"""Raw data made ready for reconstruction, as pure functions.
+
+>>> scan = ppm.preparation.prepare_scan(ppm.io.read_scan("scan.h5"))
+>>> slices = scan.visible(ppm.reconstruct(scan.A, scan.y, weights=scan.weights).value)
+"""
+
+from ppm.preparation.field_of_view import complete_turn
+from ppm.preparation.kernels import center_kernel, remove_background
+from ppm.preparation.measurement import Measurement
+from ppm.preparation.pictures import prepare_picture
+from ppm.preparation.rotation_axis import find_axis
+from ppm.preparation.scan_plan import ScanOptions, ScanPlan
+from ppm.preparation.scans import plan_scan, prepare_scan
+from ppm.preparation.sinograms import air_level, dead_columns, fill_in, find_zingers, line_integrals, photon_weights
+from ppm.preparation.stripes import find_stripes
+
+__all__ = [
+    "Measurement",
+    "ScanOptions",
+    "ScanPlan",
+    "air_level",
+    "center_kernel",
+    "complete_turn",
+    "dead_columns",
+    "fill_in",
+    "find_axis",
+    "find_stripes",
+    "find_zingers",
+    "line_integrals",
+    "photon_weights",
+    "plan_scan",
+    "prepare_picture",
+    "prepare_scan",
+    "remove_background",
+]

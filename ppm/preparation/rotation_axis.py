@@ -4,25 +4,40 @@ import math
 
 import numpy as np
 import scipy.ndimage
-import scipy.signal
 from jaxtyping import Float
 from torch import Tensor
 
 from ppm.errors import InputError
 from ppm.preparation.sinograms import Sinograms, edges, is_truncated
 
+_MANY_VIEWS, _FEWEST_COLUMNS = 16, 8
 
-def find_axis(sinograms: Sinograms, angles: Float[Tensor, " view"], *, parallel: bool = True) -> float:
+
+def find_axis(sinograms: Sinograms, angles: Float[Tensor, " view"], *, parallel: bool = True, default: float | None = None) -> float:
     """The column that the rotation axis falls on, where column 0 is the middle of the first detector.
 
     Where the whole object is in sight, each view's centre of mass lies on c + a cos θ + b sin θ, and c is the axis.
-    Where it is not, opposite views mirror each other about the axis.
+    Where it is not, opposite views mirror each other about the axis. So they do where some rays are too dark to
+    measure, and the views differ in mass. ``default`` is for a scan that allows neither way.
     """
-    if not is_truncated(sinograms):
-        air = edges(sinograms).mean(dim=(0, 2)).median()
-        return _centre_of_motion((sinograms.mean(0) - air).double().numpy(), angles.numpy())
-
     sinogram, theta = sinograms.mean(0).double().numpy(), angles.numpy()
+    if not is_truncated(sinograms):
+        sinogram = sinogram - float(edges(sinograms).mean(dim=(0, 2)).median())
+        default, mass = _centre_of_motion(sinogram, theta), sinogram.sum(axis=1)
+        if not parallel or not 0 < 0.02 * mass.mean() < mass.std():
+            return default
+        # The darkest rays are the least sure, and would outweigh all the others.
+        sinogram = np.minimum(sinogram, np.quantile(sinogram[sinogram >= 0.02 * sinogram.max()], 0.6))
+    found = _centre_of_symmetry(sinogram, theta, parallel)
+    if (center := default if found is None else found) is None:
+        raise InputError(
+            "The rotation axis cannot be found: the object reaches past the detector, and no two views are opposite. "
+            "Give its column, as operator.center."
+        )
+    return center
+
+
+def _centre_of_symmetry(sinogram: np.ndarray, theta: np.ndarray, parallel: bool) -> float | None:
     order = np.argsort(theta)
     sinogram, theta = sinogram[order], theta[order]
     step = float(np.median(np.diff(theta))) if len(theta) > 1 else 0.0
@@ -31,36 +46,20 @@ def find_axis(sinograms: Sinograms, angles: Float[Tensor, " view"], *, parallel:
         first = np.flatnonzero(theta + math.pi <= theta[-1])
         after = np.searchsorted(theta, theta[first] + math.pi)
         weight = ((theta[after] - theta[first] - math.pi) / (theta[after] - theta[after - 1]))[:, None]
-        return _mirror(sinogram[first], weight * sinogram[after - 1] + (1 - weight) * sinogram[after])[0]
-    if parallel and span > math.pi - 2.5 * step:
+        return mirror(sinogram[first], weight * sinogram[after - 1] + (1 - weight) * sinogram[after])[0]
+    if parallel and step > 0 and span > math.pi - 2.5 * step:
         # Carry both ends of the scan on to the middle of the gap between them.
         reach = (math.pi - span) / 2 / step
         start, end = (
             sinogram[0] + reach * (sinogram[0] - sinogram[1]),
             sinogram[-1] + reach * (sinogram[-1] - sinogram[-2]),
         )
-        return _mirror(start[None], end[None])[0]
+        return mirror(start[None], end[None])[0]
     if span > 2 * math.pi - 2.5 * step:  # A fan has no opposite views, but its mean over a turn is symmetric.
         mean = sinogram.mean(0, keepdims=True)
         # Any bump in a single curve mirrors itself, hence the wide overlap.
-        return _mirror(mean, mean, least_overlap=0.6)[0]
-    raise InputError(
-        "The rotation axis cannot be found: the object reaches past the detector, and no two views are opposite. "
-        "Give its column, as operator.center."
-    )
-
-
-def covers_a_full_turn(sinograms: Sinograms) -> bool:
-    """Whether evenly spaced parallel views cover 360°, so that each is mirrored half the scan later, and not 180°."""
-    sinogram = sinograms.mean(0).double().numpy()
-    half = len(sinogram) // 2
-    if half < 4:
-        return False
-    # In a half turn that is no closer a match than the view a quarter of the scan later.
-    opposite = _mirror(sinogram[:half], sinogram[-half:])[1]
-    askew = _mirror(sinogram[:half], sinogram[half // 2 : half // 2 + half])[1]
-    noise = np.square(np.diff(sinogram, n=2, axis=0)).mean() / 3
-    return bool(opposite < 0.5 * askew and opposite - noise < 0.1 * (askew - noise))
+        return mirror(mean, mean, least_overlap=0.6)[0]
+    return None
 
 
 def _centre_of_motion(sinogram: np.ndarray, theta: np.ndarray) -> float:
@@ -78,7 +77,7 @@ def _centre_of_motion(sinogram: np.ndarray, theta: np.ndarray) -> float:
     return float(np.clip(np.linalg.lstsq(sinusoid * mass[:, None], moment)[0][0], 0, columns[-1]))
 
 
-def _mirror(a: np.ndarray, b: np.ndarray, least_overlap: float = 0.15) -> tuple[float, float]:
+def mirror(a: np.ndarray, b: np.ndarray, least_overlap: float = 0.15) -> tuple[float, float]:
     """The c for which a[:, c + t] is most like b[:, c − t], and the mean squared difference there."""
     columns = a.shape[1]
     # Entry k of a convolution sums over the pairs of columns that mirror about k / 2.
@@ -86,11 +85,14 @@ def _mirror(a: np.ndarray, b: np.ndarray, least_overlap: float = 0.15) -> tuple[
     overlap = np.convolve(ones, ones) * len(a)
     power = np.convolve((a * a + b * b).sum(axis=0), ones) / overlap
     mean = np.convolve((a + b).sum(axis=0), ones) / (2 * overlap)
-    difference = power - 2 * scipy.signal.fftconvolve(a, b, axes=1).sum(axis=0) / overlap
+    length = 2 * columns
+    products = np.fft.irfft((np.fft.rfft(a, length) * np.fft.rfft(b, length)).sum(axis=0), length)[:-1]
+    difference = power - 2 * products / overlap
     # Relative to the variance, for empty air matches itself anywhere.
     variance = power - 2 * mean**2
     mismatch = (difference + 1e-3 * variance.max()) / np.maximum(variance, 1e-300)
-    margin = max(1, int(least_overlap * columns))
+    # Many pairs of views need few columns, so that an axis at the detector's very edge is found.
+    margin = max(1, min(int(least_overlap * columns), _FEWEST_COLUMNS if len(a) >= _MANY_VIEWS else columns))
     k = margin + int(mismatch[margin:-margin].argmin()) if columns > 2 else columns - 1
     before, here, after = np.pad(difference, 1, mode="edge")[k : k + 3]
     curvature = before - 2 * here + after

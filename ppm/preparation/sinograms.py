@@ -1,4 +1,4 @@
-"""From a detector's raw counts to line integrals."""
+"""From a detector's raw counts to line integrals and their weights, and the readings that must be replaced."""
 
 import numpy as np
 import scipy.ndimage
@@ -6,12 +6,23 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from ppm.preparation.levels import contrast, quantile
+from ppm.preparation.levels import contrast, estimate_noise, quantile
 
 Sinograms = Float[Tensor, "row view column"]
 Faults = Bool[Tensor, "row view column"]
 
 _WIDEST_FAULT = 3  # columns side by side; anything wider is taken for the object
+_ENOUGH_VIEWS = 400  # for a median over the views
+_NEIGHBOURS = np.array([(view, column) for view in (-1, 0, 1) for column in (-1, 0, 1) if view or column])
+
+
+def some_views(sinograms: Tensor) -> Tensor:
+    return sinograms[..., :: -(-sinograms.shape[-2] // _ENOUGH_VIEWS), :]
+
+
+def robust_std(values: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """The standard deviation that the median absolute deviation stands for."""
+    return 1.4826 * np.median(np.abs(values - np.median(values, axis=axis, keepdims=True)), axis=axis)
 
 
 def edges(sinograms: Sinograms) -> Float[Tensor, "row view 2"]:
@@ -20,15 +31,31 @@ def edges(sinograms: Sinograms) -> Float[Tensor, "row view 2"]:
     return torch.stack([sinograms[..., :width].median(-1).values, sinograms[..., -width:].median(-1).values], dim=-1)
 
 
-def looks_like_counts(sinograms: Sinograms) -> bool:
-    """An object darkens the middle of the detector in counts, and brightens it in line integrals."""
-    return float(edges(sinograms).mean()) > float(sinograms.mean()) > 0
+def air_level(sinograms: Sinograms) -> float | None:
+    """The level of the air, if an end of the detector sees any: there it is flat, and the same from view to view."""
+    width = max(2, sinograms.shape[-1] // 25)
+    if sinograms.shape[-1] < 6 * width:
+        return None
+    tolerance = 0.04 * contrast(sinograms) + 2 * estimate_noise(some_views(sinograms)) / width**0.5
+    levels = []
+    for end in (sinograms[..., : 2 * width], sinograms[..., -2 * width :].flip(-1)):
+        outer, inner = (np.median(band.numpy(), axis=-1) for band in end.split(width, dim=-1))
+        level = np.median(outer, axis=1, keepdims=True)
+        is_air = (np.abs(outer - level) < tolerance) & (np.abs(inner - outer) < tolerance)
+        if is_air.mean() > 0.5 and abs(np.median(inner - outer)) < 0.04 * contrast(sinograms):
+            levels.append(float(np.median(outer[is_air])))
+    return float(np.mean(levels)) if levels and np.ptp(levels) < 2 * tolerance else None
+
+
+def truncated_ends(sinograms: Sinograms) -> tuple[bool, bool]:
+    """For each end of the detector, whether the object in these line integrals reaches past it in some views."""
+    level = scipy.ndimage.median_filter(edges(sinograms).mean(0).numpy(), size=(5, 1))
+    left, right = (level.max(axis=0) - min(level.min(), 0) > 0.1 * contrast(sinograms)).tolist()
+    return left, right
 
 
 def is_truncated(sinograms: Sinograms) -> bool:
-    """Whether the object in these line integrals reaches past an end of the detector in some views."""
-    level = scipy.ndimage.median_filter(edges(sinograms).mean(0).numpy(), size=(5, 1))
-    return bool(level.max() - min(level.min(), 0) > 0.1 * contrast(sinograms))
+    return any(truncated_ends(sinograms))
 
 
 def open_beam(counts: Sinograms) -> Float[Tensor, "row 1 1"]:
@@ -41,20 +68,72 @@ def line_integrals(counts: Sinograms, flat: Tensor, dark: Tensor | float = 0.0) 
     beam = flat - dark
     transmission = (counts - dark) / beam
     # No object adds half as much light again, not even by refraction.
-    faults = (beam <= 0.02 * quantile(beam, 0.9)) | ~(transmission > 0) | (transmission > 1.5)
+    bright = torch.tensor([quantile(row, 0.9) for row in torch.atleast_3d(beam)])[:, None, None]
+    faults = (beam <= 0.02 * bright) | ~(transmission > 0) | (transmission > 1.5)
     return -transmission.masked_fill_(faults, 1).log_(), faults
 
 
-def dead_columns(sinograms: Sinograms) -> Bool[Tensor, "row 1 column"]:
-    """Detector pixels that stand far from their neighbours in most views, or are stuck while those vary."""
-    window, threshold = 2 * _WIDEST_FAULT + 1, 0.15 * contrast(sinograms)
+def photon_weights(counts: Sinograms) -> Sinograms:
+    """The inverse variance of the line integrals of ``counts``, from which the dark field is already subtracted.
+
+    It is c² / (c + r²) for c photons and a read noise of r, which shows in the readings below zero. A reading that
+    cannot be told from the dark gets none. The unit is that of the counts, since the camera's gain is not known.
+    """
+    weights = []
+    for row in counts:
+        # A dead pixel reads zero or less in every view, and says nothing of the read noise.
+        below = row[(row < 0) & (row > 0).any(dim=0)]
+        read_noise = float(below.abs().median()) / 0.6745 if len(below) > 8 else 0.0
+        light = row.clamp(min=0)
+        if read_noise:
+            gain = estimate_noise(row, 1 / (light + read_noise**2)) ** 2 or 1.0
+            around = torch.from_numpy(scipy.ndimage.uniform_filter(row.numpy(), 3))
+            light = light**2 / (light + read_noise**2 / gain) * (torch.minimum(around, row) > 2 * read_noise)
+        weights.append(light)
+    return torch.stack(weights)
+
+
+def find_zingers(sinograms: Sinograms, weights: Sinograms | None = None) -> Faults:
+    """Stray hits on the detector: readings whose line integral lies far below those all around it.
+
+    Views must be in the order of their angles. ``weights`` say how the noise varies.
+    """
+    found = np.zeros(sinograms.shape, dtype=bool)
+    for row, sinogram in enumerate(sinograms):
+        weight = None if weights is None else weights[row]
+        noise = estimate_noise(sinogram, weight)
+        padded, least = np.pad(sinogram.numpy(), 1, mode="reflect"), 0.04 * contrast(sinogram)
+        depth = np.maximum(padded[1:-1, :-2], padded[1:-1, 2:]) - padded[1:-1, 1:-1]
+        views, columns = np.nonzero(depth > least)
+        places = (views[:, None] + 1 + _NEIGHBOURS[:, 0], columns[:, None] + 1 + _NEIGHBOURS[:, 1])
+        around = np.sort(padded[places], axis=1)
+        if weight is not None:
+            local = np.median(np.pad(weight.numpy(), 1, mode="reflect")[places], axis=1)
+            noise = noise / np.sqrt(local.clip(1e-30))
+        # The second lowest neighbour, as a hit may light two pixels. At an edge they differ, and more is asked for.
+        margin = np.maximum(5 * noise, least) + (around[:, -2] - around[:, 1]) / 2
+        found[row, views, columns] = sinogram.numpy()[views, columns] < around[:, 1] - margin
+    return torch.from_numpy(found)
+
+
+def dead_columns(sinograms: Sinograms, center: float | None = None) -> Bool[Tensor, "row 1 column"]:
+    """Detector pixels that stand far from their neighbours in most views, or are stuck while those vary.
+
+    So does the wall of a thin tube around the axis. Given the axis's column, such pairs are left alone.
+    """
+    window, places = 2 * _WIDEST_FAULT + 1, np.arange(sinograms.shape[-1])
     dead = []
-    for sinogram in sinograms.numpy():
+    for sinogram in some_views(sinograms).numpy():
+        threshold = 0.15 * contrast(torch.from_numpy(sinogram))
         departure = np.abs(sinogram - scipy.ndimage.median_filter(sinogram, size=(1, window), mode="mirror"))
         departure = np.median(departure, axis=0)
         variation = sinogram.std(axis=0)
         stuck = variation < 0.02 * scipy.ndimage.median_filter(variation, window, mode="mirror")
-        dead.append((stuck & (departure > 0)) | (departure > max(threshold, 6 * np.median(departure))))
+        stray = departure > max(threshold, 6 * np.median(departure))
+        if center is not None:
+            across = np.interp(2 * center - places, places, scipy.ndimage.maximum_filter1d(departure, 3), 0, 0)
+            stray &= (across < departure / 4) | (np.abs(places - center) < 2)
+        dead.append((stuck & (departure > 0)) | stray)
     return torch.from_numpy(np.stack(dead))[:, None]
 
 

@@ -1,0 +1,79 @@
+"""From a blurred or small picture and its kernel to the operator and y."""
+
+import math
+import warnings
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from ppm.checks import whole_number
+from ppm.errors import InputError
+from ppm.operators import Blur, LinearOperator, SuperResolution
+from ppm.preparation.kernels import Kernel, center_kernel, displacement, remove_background
+from ppm.preparation.levels import contrast
+from ppm.preparation.measurement import Measurement, check_result_size
+
+# As shares of the contrast. Lossy compression removes the noise that we could measure, and adds errors that we cannot.
+LEAST_NOISE, LEAST_NOISE_IF_LOSSY = 0.002, 0.008
+
+
+def prepare_picture(
+    pixels: Float[Tensor, "*page channel height width"],
+    kernel: Kernel,
+    *,
+    factor: int = 1,
+    boundary: str = "valid",
+    kernel_as_is: bool = False,
+    white: int | None = None,
+    lossy: bool = False,
+    name: str = "the picture",
+) -> Measurement:
+    """The operator and y for pictures that ``kernel`` has blurred.
+
+    Args:
+        factor: By how much the picture was then subsampled, and is to be enlarged.
+        boundary: "valid" if the scene goes on beyond the borders, or "circular".
+        kernel_as_is: Leave a background under the kernel, and a centre on its corner.
+        white: The largest integer of the file, whose rounding is a floor under the noise.
+        lossy: Whether the file was compressed as a JPEG is.
+    """
+    y, kernel = torch.as_tensor(pixels), torch.as_tensor(kernel)
+    if y.ndim not in (3, 4) or kernel.ndim != 2:
+        raise InputError(
+            f"pixels must be (channel, height, width) and kernel (height, width), but they are {tuple(y.shape)} and "
+            f"{tuple(kernel.shape)}. A volume cannot be deconvolved: the blur and the priors work on one plane at a time."
+        )
+    if boundary not in ("valid", "circular"):
+        raise InputError(f"operator.boundary must be valid or circular, but it is {boundary!r}.")
+    y, factor = y.reshape(-1, *y.shape[-3:]), whole_number("factor", factor)
+    kernel, corrections = (kernel, []) if kernel_as_is else _corrected(kernel if kernel.is_floating_point() else kernel.float())
+
+    margins = [taps - 1 if boundary == "valid" else 0 for taps in kernel.shape]
+    shape = (1, factor * y.shape[2] + margins[0], factor * y.shape[3] + margins[1])
+    check_result_size(name, (y.shape[1], *shape[1:]))
+    A: LinearOperator = Blur(kernel, shape, boundary) if factor == 1 else SuperResolution(kernel, factor, shape, boundary)
+
+    border = "the blur wraps around the borders" if boundary == "circular" else "the scene goes on beyond the borders"
+    assumed = {"operator": f"enlarging {factor} times; {border}" if factor > 1 else border}
+    if corrections:
+        assumed = {"corrected": "; ".join(corrections) + " (operator.kernel_as_is=true keeps it)"} | assumed
+    rounding = 0.0 if white is None else 1 / (white * math.sqrt(12))
+    least_noise = max(rounding, contrast(y) * (LEAST_NOISE_IF_LOSSY if lossy else LEAST_NOISE))
+    return Measurement(A, y, A.visible, assumed, least_noise=least_noise)
+
+
+def _corrected(kernel: Kernel) -> tuple[Kernel, list[str]]:
+    centred = center_kernel(kernel)
+    corrections = ["the kernel's centre was on its corner"] * (centred is not kernel)
+    kernel, level = remove_background(centred)
+    if level:
+        corrections.append(f"the kernel stood on a background of {100 * level:.2g} % of its peak")
+    down, right = displacement(kernel)
+    if max(abs(down), abs(right)) > 1:
+        warnings.warn(
+            f"The kernel's light lies {down} pixels below and {right} to the right of its centre, so the result is "
+            "shifted against the picture. Crop the kernel around its light, or set operator.kernel_as_is=true.",
+            stacklevel=3,
+        )
+    return kernel, corrections

@@ -1,0 +1,207 @@
+"""From a raw scan to the operator and y: each question is decided once, from a sample of its rows."""
+
+import math
+import warnings
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ppm.errors import InputError
+from ppm.io.scans import Scan
+from ppm.io.scans.scan import FEWEST_VIEWS, sample_of
+from ppm.preparation import field_of_view, guesses
+from ppm.preparation.levels import contrast, quantile
+from ppm.preparation.measurement import Measurement, check_result_size
+from ppm.preparation.rotation_axis import find_axis
+from ppm.preparation.scan_plan import ScanOptions, ScanPlan, describe_repairs
+from ppm.preparation.sinograms import Sinograms, air_level, line_integrals, photon_weights
+
+_BEAMS = {
+    "flat": "counts, corrected by a flat field",
+    "ends": "counts, corrected by the open beam at the detector's end",
+    "brightest": "counts, corrected by the brightest reading",
+    "one": "transmission, from 0 to 1",
+}
+_FAINTEST_AIR = 0.03  # of the contrast
+# Weights slow each step, and pay only where the brightest rays have this many times the photons of the darkest.
+_WEIGHTS_PAY = 10
+
+
+def prepare_scan(scan: Scan, **options: Any) -> Measurement:
+    """The operator and the line integrals of a scan, with what was assumed. The options are those of `ScanOptions`."""
+    plan = plan_scan(scan, **options)
+    y, weights, repairs = plan.apply(scan)
+    return Measurement(plan.operator(), y, plan.visible, plan.assumed | describe_repairs(repairs), weights)
+
+
+def plan_scan(scan: Scan, **options: Any) -> ScanPlan:
+    """Decide how to treat a scan. For one that is read in blocks, give it ``ScanFile.sample()``."""
+    known = [field.name for field in fields(ScanOptions)]
+    if unknown := sorted(options.keys() - known):
+        raise InputError(f"There is no option {unknown[0]!r}. The options are {', '.join(known)}.")
+    given, scan = ScanOptions(**options), _sample(scan)
+    name, (_, views, columns) = scan.origin.name, scan.sinograms.shape
+    if min(len(range(0, views, given.view_step)), columns) < FEWEST_VIEWS // 2:
+        raise InputError(f"{name} leaves too little to reconstruct: {views} views of {columns} columns.")
+    if scan.origin.layout_is_guessed and guesses.views_are_columns(scan.sinograms):
+        raise InputError(
+            f"The views of {name} seem to be its columns: each of those has the same mass, and its rows do not. Set "
+            "transpose=true, or transpose=false if they are rows after all."
+        )
+
+    beam, values = _beam(scan, given)
+    plan = ScanPlan(beam=beam, views=list(range(views)), dead_pixels=given.dead_pixels)
+    angles, angle_source = _angles(scan, plan, given)
+    # Sorted, because noise and zingers are told by the differences between neighbouring views.
+    angles, order = angles[:: given.view_step].sort(stable=True)
+    plan = replace(plan, views=(order * given.view_step).tolist(), zingers=given.zingers)
+    assumed = {"values": values, "angles": angle_source}
+
+    sinograms = plan.apply(scan).y[:, 0]
+    air = air_level(sinograms) if given.air else None
+    # A plateau in the upper half of the values is a wall or a holder.
+    if air and abs(air) > _FAINTEST_AIR * contrast(sinograms) and air < quantile(sinograms, 0.005) + contrast(sinograms) / 3:
+        plan, sinograms = replace(plan, air=air), sinograms - air
+        assumed["air"] = f"its level of {air:.3g} is subtracted (air=false keeps it)"
+    center, assumed["axis"] = _center(scan, sinograms, angles, given)
+    if (unit := _weight_unit(scan, beam, given)) is not None:
+        assumed["weights"] = "by the photons of each reading, and none in the dark (weights=false makes them equal)"
+    plan = replace(plan, center=center, rings=given.rings, weight_unit=unit, assumed=assumed)
+    return _with_geometry(plan, sinograms, angles, center, given, name)
+
+
+def _sample(scan: Scan) -> Scan:
+    if not isinstance(scan, Scan):
+        raise InputError("scan must be a ppm.io.Scan, from read_scan(path) or Scan(sinograms, flat, dark, angles).")
+    if not isinstance(scan.sinograms, Tensor) or scan.sinograms.ndim != 3 or not scan.sinograms.is_floating_point():
+        raise InputError("The sinograms of a Scan must be a floating-point tensor of shape (row, view, column).")
+    rows, views, columns = scan.sinograms.shape
+    if scan.angles is not None and scan.angles.shape != (views,):
+        raise InputError(f"The scan has {views} views, but its angles have shape {tuple(scan.angles.shape)}.")
+    chosen = sample_of(rows)
+    flat, dark = (None if field is None else field.expand(rows, 1, columns)[chosen] for field in (scan.flat, scan.dark))
+    return replace(scan, sinograms=scan.sinograms[chosen], flat=flat, dark=dark)
+
+
+def _beam(scan: Scan, given: ScanOptions) -> tuple[str | None, str]:
+    """What the counts are to be divided by, and a sentence on it."""
+    values, name = scan.sinograms, scan.origin.name
+    is_guess = given.data == "auto" and scan.flat is None
+    if given.data == "integrals" or (is_guess and scan.dark is None and not guesses.are_counts(values, name)):
+        return None, "line integrals" + " (set data=counts if they are raw)" * is_guess
+    if given.data == "transmission":
+        beam = "one"
+    elif scan.flat is not None:
+        beam = "flat"
+    elif (air := air_level(values)) is not None and air > quantile(values, 0.995) / 1.4:
+        beam = "ends"
+    else:
+        beam = "one" if quantile(values, 0.999) < 1.1 and scan.dark is None else "brightest"
+    if beam == "brightest":
+        warnings.warn(
+            f"{name} has no flat field and no even air at the detector's ends, so its brightest reading stands for the "
+            "open beam. The slices are off by a smooth shading. Give flat= if you have one.",
+            stacklevel=3,
+        )
+    if beam in ("flat", "one"):
+        flat = scan.flat if beam == "flat" and scan.flat is not None else torch.ones(())
+        if line_integrals(values, flat, 0.0 if scan.dark is None else scan.dark)[1].float().mean() > 0.5:
+            raise InputError(
+                f"Most readings of {name} lie outside the range from its dark to its flat field. "
+                "Check flat and dark, or set data=integrals if the logarithm is already taken."
+            )
+        if beam == "flat" and quantile(values, 0.995) < 1e-2 * quantile(flat, 0.5) and given.data == "auto":
+            raise InputError(
+                f"Every reading of {name} is under a hundredth of its flat field, so it may be corrected already. Say "
+                "what it holds, with data=counts, data=transmission or data=integrals."
+            )
+    return beam, f"{_BEAMS[beam]}{' and a dark field' * (scan.dark is not None)}; logarithm taken"
+
+
+def _angles(scan: Scan, plan: ScanPlan, given: ScanOptions) -> tuple[Tensor, str]:
+    origin, angles, source = scan.origin, scan.angles, f"from {scan.origin.angles}"
+    if angles is None:
+        sinograms = replace(plan, zingers=True).apply(scan).y[:, 0]
+        angles, turn = guesses.even_angles(sinograms, origin.name, parallel=not given.fan())
+        source = f"assumed even over {turn}° (set operator.angles if not)"
+    elif origin.unit_is_guessed and guesses.suit_radians_better(scan.sinograms, angles):
+        angles, source = angles.rad2deg(), f"{source}, in radians, as only then are neighbouring views alike"
+    angles, degrees = angles.double(), angles.rad2deg()
+    if degrees.max() == degrees.min():
+        raise InputError(f"All the angles are {degrees[0]:.6g}°. Give the real ones, as operator.angles.")
+    if angles.max() - angles.min() > 2.1 * math.pi:  # golden angles, or several turns
+        angles = angles % (2 * math.pi)
+    using = f"; using one view in {given.view_step}" * (given.view_step > 1)
+    return angles, f"{degrees[0]:.6g}° to {degrees[-1]:.6g}°, {source}{using}"
+
+
+def _center(scan: Scan, sinograms: Sinograms, angles: Tensor, given: ScanOptions) -> tuple[float, str]:
+    last = sinograms.shape[-1] - 1
+    if given.center is not None:
+        if not 0 <= given.center <= last:
+            raise InputError(f"operator.center is the axis's column, from 0 to {last}, but it is {given.center!r}.")
+        return float(given.center), f"column {given.center:g}, as given"
+    usual = last / 2 if scan.origin.is_centred else None
+    center = find_axis(sinograms, angles, parallel=not given.fan(), default=usual)
+    source = "as in an aligned tilt series" if center is usual else "found from the data"
+    if abs(center / last - 0.5) > 0.25 and not field_of_view.has_offset_axis(sinograms, angles, center):
+        warnings.warn("The axis is far from the detector's middle. Check the angles and transpose.", stacklevel=3)
+    # To a tenth of a pixel, so that scans from one set-up share their map.
+    return round(center, 1), f"column {round(center, 1):g}, {source} (set operator.center to correct it)"
+
+
+def _weight_unit(scan: Scan, beam: str | None, given: ScanOptions) -> float | None:
+    if beam is None or given.weights is False:
+        if given.weights:
+            raise InputError(f"weights=true needs counts, but {scan.origin.name} holds line integrals.")
+        return None
+    photons = photon_weights(scan.sinograms - (0 if scan.dark is None else scan.dark))
+    lit = photons[(photons > 0).any(dim=1, keepdim=True).expand_as(photons)]
+    if not len(lit) or (given.weights is None and quantile(lit, 0.99) < _WEIGHTS_PAY * quantile(lit, 0.01)):
+        return None
+    return float(lit.mean())
+
+
+def _with_geometry(
+    plan: ScanPlan, sinograms: Sinograms, angles: Tensor, center: float, given: ScanOptions, name: str
+) -> ScanPlan:
+    fan, assumed, seen = given.fan(), dict(plan.assumed), sinograms.shape[-1]
+    is_offset = given.offset_axis and field_of_view.has_offset_axis(sinograms, angles, center)
+    if is_offset:
+        assumed["offset"] = "opposite views each see one side of the object (offset_axis=false crops the slice)"
+        seen += round(abs(2 * center - (seen - 1)))
+        if not fan:
+            sinograms, center = field_of_view.complete_turn(sinograms, angles, center)
+    whole = _field_of_view(seen, fan)
+    height, width = given.sides() or (whole, whole)
+
+    room = 0
+    if given.wide_object:
+        # Of a fan's offset detector, only the far end says how wide the object is.
+        far = sinograms.flip(-1) if center > sinograms.shape[-1] / 2 else sinograms
+        room = field_of_view.room_around(torch.cat([far.flip(-1), far], -1) if is_offset and fan else sinograms, whole)
+        if room or (not fan and field_of_view.overflows(sinograms, angles, center, height, width)):
+            room = max(0, room + -(-(whole - min(height, width)) // 2))
+        if fan:
+            room = min(room, max(0, int(0.7 * fan["source_distance"] - max(height, width) / 2)))
+    shape = [1, height + 2 * room, width + 2 * room]
+    check_result_size(name, shape)
+    assumed["slices"] = f"{width} × {height}, as attenuation per pixel"
+    if room:
+        assumed["width"] = f"the object is wider, so {shape[2]} × {shape[1]} are solved for (wide_object=false does not)"
+
+    geometry: dict[str, Any] = {"shape": shape, "angles": angles.tolist(), "detectors": sinograms.shape[-1], "center": center}
+    kind = "FanBeam" if fan else "ParallelBeam"
+    geometry |= {**fan, "backend": given.backend}
+    return replace(plan, completes_turn=is_offset and not fan, kind=kind, geometry=geometry, room=room, assumed=assumed)
+
+
+def _field_of_view(columns: int, fan: dict[str, float]) -> int:
+    """The width in pixels of the circle that every view of a centred detector sees."""
+    if not fan:
+        return columns
+    source = fan["source_distance"]
+    half_angle = math.atan2(columns * fan["detector_spacing"] / 2, source + fan["detector_distance"])
+    return max(1, round(2 * source * math.sin(half_angle)))

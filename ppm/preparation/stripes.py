@@ -1,0 +1,88 @@
+"""Stripes in a sinogram, which become rings: an offset of each detector column that the flat field lacks.
+
+Across the detector, the second difference of most views is that of the stripes g, plus noise. So with D for that
+difference, and d for its typical value over the views,
+
+    g = argmin Σ (D g − d)² / τ² + Σ g² / s²,
+
+where τ is large in columns in which the object shapes d, and s is the size of the stripes that d itself shows.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.ndimage
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from ppm.preparation.levels import contrast
+from ppm.preparation.sinograms import Sinograms, robust_std, some_views
+
+_FEWEST_VIEWS, _FEWEST_COLUMNS = 12, 16
+_FAINTEST = 0.001  # of the contrast: the ripple of a simulation's own grid is as large
+_ROUNDS = 8
+
+
+def find_stripes(sinograms: Sinograms, center: float) -> Float[Tensor, "row 1 column"]:
+    """What to subtract from each column of these line integrals. It is exactly zero where no stripe stands out.
+
+    Whatever is round about the axis, at column ``center``, also stays in its columns. But it does so on both sides of
+    the axis, and is kept for that.
+    """
+    _, views, columns = sinograms.shape
+    if views < _FEWEST_VIEWS or columns < _FEWEST_COLUMNS:
+        return sinograms.new_zeros(len(sinograms), 1, columns)
+    found = [_stripes(some_views(row).double().numpy(), center, contrast(row)) for row in sinograms]
+    return torch.from_numpy(np.stack(found)).to(sinograms)[:, None]
+
+
+def _stripes(sinogram: np.ndarray, center: float, scale: float) -> np.ndarray:
+    d, chance, doubt = _typical_curvature(sinogram, _FAINTEST * scale)
+    # The stripes' size shows best in the fourth difference, where an object leaves least. Its taps' squares sum to 70.
+    size = float(robust_std(np.diff(d, n=2))) / np.sqrt(70)
+    if size < max(2.5 * np.median(np.hypot(chance, doubt)) / np.sqrt(6), _FAINTEST * scale):
+        size = 0.0
+    usual = np.hypot(np.sqrt(6) * size, chance)
+    variance = chance**2 + doubt**2 + _mirrored(d, center, usual) ** 2
+
+    # A few stripes are far stronger than the rest, and a few columns far less sure. Each round learns which.
+    least = max(size, 1e-6 * scale) ** 2
+    strong = np.maximum(np.pad(d, 1) ** 2 - 9 * np.pad(usual**2 + variance, 1, mode="edge"), 0) / 4
+    g, error = np.zeros(len(d) + 2), np.zeros(len(d))
+    threshold = np.maximum(3 * np.sqrt(np.pad(variance, 1, mode="edge")) + 2 * size, 10 * _FAINTEST * scale)
+    for _ in range(_ROUNDS):
+        if not size and not strong.any():
+            return np.zeros_like(g)
+        g = _solve(d, variance + error**2, least + strong)
+        error = d - np.diff(g, n=2)
+        strong = np.where(np.abs(g) > threshold, g**2, 0)
+    return g if size else g * (strong > 0)
+
+
+def _typical_curvature(sinogram: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each column but the outer two: d, its error by noise alone, and its error by the object."""
+    curvature = np.diff(sinogram, n=2, axis=1)
+    noise = np.maximum(robust_std(np.diff(curvature, axis=0), axis=0) / np.sqrt(2), floor)
+    d = np.median(curvature, axis=0)
+    for _ in range(3):  # towards the commonest value, since the object's edges pass through a column from one side
+        weights = 1 / (1 + ((curvature - d) / (2 * noise)) ** 2) ** 2
+        d = (weights * curvature).sum(axis=0) / weights.sum(axis=0)
+    excess = np.sqrt(np.maximum(robust_std(curvature, axis=0) ** 2 - noise**2, 0))
+    return d, 1.2 * noise / np.sqrt(len(sinogram)), 0.3 * scipy.ndimage.uniform_filter1d(excess, 3)
+
+
+def _mirrored(d: np.ndarray, center: float, usual: np.ndarray) -> np.ndarray:
+    """The size of d, near the columns where it stands out both there and across the axis."""
+    outstanding = scipy.ndimage.maximum_filter1d(np.abs(d) * (np.abs(d) > 3 * usual), 3)
+    places = np.arange(len(d))
+    across = np.interp(2 * (center - 1) - places, places, outstanding, left=0, right=0)
+    return 3 * scipy.ndimage.maximum_filter1d(np.minimum(outstanding, 3 * across), 3)
+
+
+def _solve(d: np.ndarray, variance: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """g = S Dᵀ (D S Dᵀ + T)⁻¹ d, for the diagonal S of ``prior`` and T of ``variance``."""
+    bands = np.zeros((3, len(d)))
+    bands[0] = prior[:-2] + 4 * prior[1:-1] + prior[2:] + variance
+    bands[1, :-1] = -2 * (prior[1:-2] + prior[2:-1])
+    bands[2, :-2] = prior[2:-2]
+    return prior * np.convolve(scipy.linalg.solveh_banded(bands, d, lower=True), [1, -2, 1])
