@@ -1,7 +1,8 @@
 defaults:
-  - optional operator: auto  # deblur, sr, xct or fan; auto is that of run, or xct for a Data Exchange file
+  - optional operator: auto  # deblur, sr, xct or fan; auto is that of run, or xct for HDF5, MRC and MATLAB files
   - optional measured: ${operator}
   - prior: bm3d
+  - launcher: local
   - _self_
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -13,25 +14,36 @@ overwrite: false
 sigma: null       # the noise, in the data's units; null estimates it
 gamma: null       # how far the data step may move, in the result's units; null chooses it
 strength: 1.0     # above 1 is smoother, below 1 sharper and noisier
-iterations: null  # of MACE; null suits the operator and the prior
+iterations: null  # of MACE; null stops when the picture has settled
+nonnegative: false
 device: auto      # or cpu, cuda
 
 # The data step
 steps: null           # refinement steps in each iteration; null suits the operator
 tol: null             # or refine until the Res-NRMSE is certainly at most this
-training_steps: null  # null is as many as pay off at this size
+training_steps: null  # null only sets the map up from the operator
 cache: auto           # a folder for maps; auto is ~/.cache/deep-ppm, null is none
 run: null             # take the map from this run of ppm train, or from a model file
 
 # Scans
-data: auto        # counts or integrals
-flat: null        # a file of flat fields, or their level as a number
+data: auto        # counts, transmission or integrals
+flat: null        # a file or folder of flat fields, or their level as a number
 dark: null
-dead_pixels: true
 rows: null        # detector rows, as 5 or 0:16; null is all
 view_step: 1      # use every n-th view
-stack: null       # whether a stack's pages are projections or sinograms
-transpose: false  # views are columns
+stack: null       # whether the pages of a stack, or the files of a folder, are projections or sinograms
+transpose: null   # true if views are columns; null is false, but checked against the data
+weights: null     # weight counts by their photons; null does where that varies much
+block_rows: null  # detector rows that are solved and saved together; null suits the size
+jobs: null        # with launcher=slurm_a100, the size of the array; null is nodes × gpus, or else 16
+
+# Corrections of a scan. Each is made only where the data show its defect.
+dead_pixels: true
+zingers: true
+rings: true
+air: true          # a level that the flat field leaves in the air
+wide_object: true  # an object wider than the detector
+offset_axis: true  # a full turn with the axis near the detector's end
 
 hydra:
   run: {dir: .}
@@ -39,11 +51,12 @@ hydra:
   output_subdir: null
   help:
     template: |
-      ppm reconstruct input=FILE_OR_FOLDER operator=deblur|sr|xct|fan [output=...] [prior=bm3d|tv] [key=value ...]
+      ppm reconstruct input=FILE_OR_FOLDER operator=deblur|sr|xct|fan [output=...] [prior=learned|bm3d|tv] [key=value ...]
 
         ppm reconstruct input=photo.jpg operator=deblur operator.kernel=shake.png output=sharp.png
         ppm reconstruct input=small.png operator=sr operator.factor=2 output=large.png
         ppm reconstruct input=scan.h5 output=slices.tif
+        ppm reconstruct input=projections/ operator=xct launcher=slurm_a100
         ppm reconstruct input=sinogram.tif operator=xct operator.angles=0:360 operator.center=295.5
 
       Keys (add operator=... before --help to see an operator's):

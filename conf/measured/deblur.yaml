@@ -2,5 +2,6 @@
 # Each file here turns the operator of the same name, as `ppm train` has it, into one that suits a measured file.
 kernel: {size: null}  # null is 6 std + 1
 kernel_index: null    # which kernel, from 0, of a file that holds several
+kernel_as_is: false   # true leaves a background under the kernel, and a centre on its corner
 shape: null
 boundary: valid

@@ -22,13 +22,17 @@ def list_files(folder: FilePath, formats: Collection[str], *, recursive: bool = 
     folder = Path(folder)
     if not folder.is_dir():
         raise InputError(f"{folder} {'is not a folder' if folder.exists() else 'does not exist'}. Check the path.")
+    if not (files := files_in(folder, formats, recursive=recursive)):
+        raise InputError(f"{folder} holds no files to read. The formats are {', '.join(formats)}.")
+    return files
+
+
+def files_in(folder: Path, formats: Collection[str], *, recursive: bool = False) -> list[Path]:
     files = [
         path
         for path in (folder.rglob("*") if recursive else folder.iterdir())
         if not _is_hidden(path.relative_to(folder)) and path.is_file() and _format(path) in formats
     ]
-    if not files:
-        raise InputError(f"{folder} holds no files to read. The formats are {', '.join(formats)}.")
     return sorted(files, key=_natural_order)
 
 

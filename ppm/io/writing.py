@@ -65,48 +65,61 @@ def check_writable(path: FilePath, pages: int = 1, longest_side: int = 1) -> str
     return kind
 
 
-def write_pictures(path: FilePath, pictures: Sequence[Picture]) -> None:
-    """Write the pages of one file. What the format cannot hold is pointed out in a warning."""
+def write_pictures(path: FilePath, pictures: Sequence[Picture], note: str = "") -> None:
+    """Write the pages of one file, one at a time. What the format cannot hold is pointed out in a warning.
+
+    ``note`` becomes the description of a TIFF, and the comment of a PNG or JPEG.
+    """
+    note = note.encode("ascii", "replace").decode()
     kind = check_writable(path, len(pictures), max(pictures[0].samples.shape))
     with atomic_path(path) as partial:
         if kind == "TIFF":
-            _write_tiff(partial, pictures)
+            _write_tiff(partial, pictures, note)
         elif kind == "NumPy":
             _write_npy(partial, pictures)
         else:
-            _write_single(partial, kind, _fitted(pictures[0], kind, path))
+            _write_single(partial, kind, _fitted(pictures[0], kind, path), note)
 
 
-def _write_tiff(path: Path, pictures: Sequence[Picture]) -> None:
+def _write_tiff(path: Path, pictures: Sequence[Picture], note: str) -> None:
     with tifffile.TiffWriter(path, bigtiff=sum(picture.samples.nbytes for picture in pictures) > 2**31) as tiff:
-        for picture in pictures:
+        for page, picture in enumerate(pictures):
             tiff.write(
                 _without_single_channel(picture.channels()),
                 photometric="rgb" if picture.samples.shape[2] == 3 else "minisblack",
                 planarconfig="contig",
                 extrasamples=None if picture.alpha is None else ["unassalpha"],
                 iccprofile=picture.icc_profile,
+                description=note if note and page == 0 else None,
                 metadata=None,
             )
 
 
 def _write_npy(path: Path, pictures: Sequence[Picture]) -> None:
-    pages = [_without_single_channel(picture.samples) for picture in pictures]
-    # Through a file, since np.save adds ".npy" to a name that ends in ".NPY".
+    first = _without_single_channel(pictures[0].samples)
+    shape = first.shape if len(pictures) == 1 else (len(pictures), *first.shape)
     with path.open("wb") as file:
-        np.save(file, pages[0] if len(pages) == 1 else np.stack(pages))
+        np.lib.format.write_array_header_1_0(file, {"descr": first.dtype.str, "fortran_order": False, "shape": shape})
+        for page in (_without_single_channel(picture.samples) for picture in pictures):
+            if (page.shape, page.dtype) != (first.shape, first.dtype):
+                raise InputError("A .npy file cannot hold pages that differ in size or number type. Write a .tif.")
+            file.write(page.tobytes())
 
 
-def _write_single(path: Path, kind: str, picture: Picture) -> None:
+def _write_single(path: Path, kind: str, picture: Picture, note: str) -> None:
     array = np.ascontiguousarray(_without_single_channel(picture.channels()))
     if kind == "PNG":
         png = bytes(imagecodecs.png_encode(array))
-        path.write_bytes(png[:PNG_HEADER_BYTES] + _png_profile(picture.icc_profile) + png[PNG_HEADER_BYTES:])
+        # Pillow, which would write these chunks, has no 16-bit colour.
+        profile = picture.icc_profile and _png_chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc_profile))
+        comment = _png_chunk(b"tEXt", b"Comment\0" + note.encode()) if note else b""
+        path.write_bytes(png[:PNG_HEADER_BYTES] + (profile or b"") + comment + png[PNG_HEADER_BYTES:])
     elif kind == "PNM":
         header = f"P{5 if array.ndim == 2 else 6}\n{array.shape[1]} {array.shape[0]}\n{picture.white}\n"
         path.write_bytes(header.encode() + array.astype(array.dtype.newbyteorder(">")).tobytes())
     else:
-        Image.fromarray(array).save(path, kind, icc_profile=picture.icc_profile, **PILLOW_OPTIONS.get(kind, {}))
+        options = PILLOW_OPTIONS.get(kind, {})
+        Image.fromarray(array).save(path, kind, icc_profile=picture.icc_profile, comment=note, **options)
 
 
 def _fitted(picture: Picture, kind: str, path: FilePath) -> Picture:
@@ -129,12 +142,8 @@ def _fitted(picture: Picture, kind: str, path: FilePath) -> Picture:
     return Picture.from_array(quantise(values, np.dtype(f"uint{BITS[kind]}")), icc_profile=picture.icc_profile)
 
 
-def _png_profile(profile: bytes | None) -> bytes:
-    """The iCCP chunk. Pillow, which would write it, has no 16-bit colour."""
-    if not profile:
-        return b""
-    body = b"iCCP" + b"ICC profile\0\0" + zlib.compress(profile)
-    return struct.pack(">I", len(body) - 4) + body + struct.pack(">I", zlib.crc32(body))
+def _png_chunk(kind: bytes, body: bytes) -> bytes:
+    return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
 
 
 def _without_single_channel(array: np.ndarray) -> np.ndarray:

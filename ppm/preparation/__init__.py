@@ -5,6 +5,7 @@
 """
 
 from ppm.preparation.field_of_view import complete_turn
+from ppm.preparation.folders import is_one_scan
 from ppm.preparation.kernels import center_kernel, remove_background
 from ppm.preparation.measurement import Measurement
 from ppm.preparation.pictures import prepare_picture
@@ -26,6 +27,7 @@ __all__ = [
     "find_axis",
     "find_stripes",
     "find_zingers",
+    "is_one_scan",
     "line_integrals",
     "photon_weights",
     "plan_scan",

@@ -67,6 +67,14 @@ def room_around(sinograms: Sinograms, width: int) -> int:
     return round(width * np.clip((1 / math.sqrt(1 - max(ratio, 0) ** 2) - 1) / 2, _LEAST_ROOM, _MOST_ROOM))
 
 
+def lies_in_circle(sinograms: Sinograms, center: float) -> bool:
+    """Whether there is only air outside the circle that every parallel view sees."""
+    columns = sinograms.shape[-1]
+    outside = (torch.arange(columns) - center).abs() >= min(center, columns - 1 - center) - 0.5
+    level = scipy.ndimage.uniform_filter1d(sinograms[..., outside].mean(0).numpy(), 9, axis=0)
+    return bool(np.quantile(level, 0.99, axis=0).max() < 0.03 * contrast(sinograms))
+
+
 def overflows(sinograms: Sinograms, angles: Angles, center: float, height: int, width: int) -> bool:
     """Whether parallel views show the object beyond the shadow of a slice of this size."""
     shadow = (width * angles.cos().abs() + height * angles.sin().abs()) / 2 + 2

@@ -41,9 +41,10 @@ def remove_background(kernel: Kernel) -> tuple[Kernel, float]:
     outer, inner = values[radius > 1.1], values[(radius > 0.8) & (radius <= 1.1)]
     level = float(np.median(outer))
     noise = _MAD_TO_STD * float(np.median(np.abs(outer - level))) + 1e-7 * np.abs(values).max()
-    if abs(level) <= 3 * noise / np.sqrt(outer.size) or abs(np.median(inner) - level) > 0.1 * abs(level) + noise:
+    light, chance = values - level, 4 * noise / np.sqrt(min(outer.size, inner.size))
+    slope = abs(np.median(inner) - level)
+    if abs(level) <= chance or slope > min(0.1 * abs(level), 0.01 * np.abs(light).max()) + min(chance, 0.02 * np.abs(light).max()):
         return kernel, 0.0
-    light = values - level
     if -light.min() > max(3 * light.max(), 8 * noise) and level > 0:
         raise InputError(
             "The kernel is dark on a bright ground, but it must be the picture of a point of light. Invert it, or set "

@@ -32,6 +32,9 @@ class ScanOptions:
         shape: The side of a slice, or its height and width. By default it is what the detector sees.
         source_distance: For a fan beam, with ``detector_distance`` and ``detector_spacing``, as in `FanBeam`.
         backend: "fourier", or one of `ParallelBeam`. By default it is "fourier" for a parallel beam.
+        circle: Whether that operator confines the slice to the circle that every view sees, which makes it faster. By
+            default it does if the object lies within.
+        scale: A factor on both A and y, for a map that was trained with one.
         weights: Whether counts are weighted by their photons. By default they are, if that varies much.
         dead_pixels: Fill in stuck or stray columns.
         zingers: Fill in stray hits.
@@ -49,6 +52,8 @@ class ScanOptions:
     detector_distance: float = 0.0
     detector_spacing: float = 1.0
     backend: str = "auto"
+    circle: bool | None = None
+    scale: float = 1.0
     weights: bool | None = None
     dead_pixels: bool = True
     zingers: bool = True
@@ -63,12 +68,15 @@ class ScanOptions:
         whole_number("view_step", self.view_step)
         if isinstance(self.center, bool) or not isinstance(self.center, int | float | None):
             raise InputError(f"operator.center must be a detector column, but it is {self.center!r}.")
-        for key in (*CORRECTIONS, *["weights"] * (self.weights is not None)):
+        for key in (*CORRECTIONS, *(key for key in ("weights", "circle") if getattr(self, key) is not None)):
             if not isinstance(getattr(self, key), bool):
                 raise InputError(f"{key} must be true or false, but it is {getattr(self, key)!r}.")
         for key, value in self.fan().items():
             if key != "detector_distance" or value != 0:
                 positive_number(f"operator.{key}", value)
+        if self.backend == "fourier" and self.fan():
+            raise InputError("The fourier backend is for a parallel beam. Leave operator.backend out.")
+        positive_number("scale", self.scale)
         self.sides()
 
     def fan(self) -> dict[str, float]:
@@ -125,9 +133,11 @@ class ScanPlan:
 
     def operator(self) -> operators.LinearOperator:
         """A, such that x is attenuation per pixel."""
-        return operators.LinearOperator.kinds[self.kind](**self.geometry, normalize=False)  # type: ignore[call-arg]
+        return operators.LinearOperator.kinds[self.kind](**self.geometry)
 
-    def visible(self, x: Images) -> Images:
+    def visible(self, A: operators.LinearOperator, x: Images) -> Images:
+        """The slices in x, without the room around them or what A does not see."""
+        x = x if (seen := A.support(x)) is None else x * seen
         return x[..., self.room : x.shape[-2] - self.room, self.room : x.shape[-1] - self.room]
 
     def apply(self, scan: Scan) -> Corrected:
@@ -152,7 +162,7 @@ class ScanPlan:
             angles = torch.tensor(self.geometry["angles"], dtype=torch.float64)
             sinograms, _ = complete_turn(sinograms, angles, self.center)
             weights = None if weights is None else complete_turn(weights, angles, self.center, order=1)[0]
-        return Corrected(sinograms[:, None], None if weights is None else weights[:, None], repairs)
+        return Corrected(sinograms[:, None] * self.geometry.get("scale", 1.0), None if weights is None else weights[:, None], repairs)
 
     def _line_integrals(self, scan: Scan) -> tuple[raw.Sinograms, raw.Faults, raw.Sinograms | None]:
         values = scan.sinograms[:, self.views]

@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -33,7 +34,8 @@ def prepare_scan(scan: Scan, **options: Any) -> Measurement:
     """The operator and the line integrals of a scan, with what was assumed. The options are those of `ScanOptions`."""
     plan = plan_scan(scan, **options)
     y, weights, repairs = plan.apply(scan)
-    return Measurement(plan.operator(), y, plan.visible, plan.assumed | describe_repairs(repairs), weights)
+    A = plan.operator()
+    return Measurement(A, y, partial(plan.visible, A), plan.assumed | describe_repairs(repairs), weights)
 
 
 def plan_scan(scan: Scan, **options: Any) -> ScanPlan:
@@ -193,8 +195,12 @@ def _with_geometry(
         assumed["width"] = f"the object is wider, so {shape[2]} × {shape[1]} are solved for (wide_object=false does not)"
 
     geometry: dict[str, Any] = {"shape": shape, "angles": angles.tolist(), "detectors": sinograms.shape[-1], "center": center}
-    kind = "FanBeam" if fan else "ParallelBeam"
-    geometry |= {**fan, "backend": given.backend}
+    geometry |= {"normalize": False, "scale": given.scale}
+    if fan or given.backend not in ("auto", "fourier"):
+        kind, geometry = "FanBeam" if fan else "ParallelBeam", geometry | fan | {"backend": given.backend}
+    else:
+        circle = not room and field_of_view.lies_in_circle(sinograms, center) if given.circle is None else given.circle
+        kind, geometry = "FourierParallelBeam", geometry | {"circle": circle}
     return replace(plan, completes_turn=is_offset and not fan, kind=kind, geometry=geometry, room=room, assumed=assumed)
 
 

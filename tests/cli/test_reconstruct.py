@@ -15,10 +15,10 @@ from PIL import Image
 from scipy.signal import convolve2d
 
 import ppm
-from ppm.cli import reconstruct_maps
 from ppm.cli.main import main
-from ppm.cli.reconstruct_angles import GivenAngles
+from ppm.io.angles import GivenAngles
 from ppm.operators import Blur, FanBeam, astra_available, gaussian_kernel
+from ppm.pipeline import maps
 
 needs_astra = pytest.mark.skipif(not astra_available(), reason="CT needs ASTRA")
 
@@ -185,7 +185,7 @@ def test_a_map_is_trained_once_and_a_damaged_one_is_made_again(reconstruct, monk
     assert "trained on noise" in reconstruct(*arguments)
 
     entry.with_name("model.safetensors").write_text("not the cache's own")
-    monkeypatch.setattr(reconstruct_maps, "CACHE_BYTES", 1.5 * entry.stat().st_size)
+    monkeypatch.setattr(maps, "CACHE_BYTES", 1.5 * entry.stat().st_size)
     assert "from the cache" not in reconstruct(*arguments, "sigma=0.1", "training_steps=0")
     assert not entry.exists()
     assert len(list(entry.parent.iterdir())) == 2

@@ -1,5 +1,6 @@
 """A folder with one file for each projection, and its flats, darks and angles."""
 
+import itertools
 import re
 import warnings
 from collections import defaultdict
@@ -7,8 +8,8 @@ from collections.abc import Collection
 from pathlib import Path
 
 from ppm.io.angles import WrittenAngles, written_angles
-from ppm.io.folders import list_images
-from ppm.io.opening import FileError
+from ppm.io.folders import files_in
+from ppm.io.opening import PICTURE_FORMATS, FileError
 from ppm.io.scans.contents import Contents, field_named_by, words_of
 from ppm.io.scans.scan import FEWEST_VIEWS
 from ppm.io.scans.stacks import Stack, joined_stack
@@ -24,7 +25,8 @@ def sort_folder(folder: Path, apart: Collection[Path] = ()) -> dict[str, list[Pa
     ``apart`` are files and folders that the user has named as something else.
     """
     named = {path.resolve() for path in apart}
-    files = [file for file in list_images(folder, recursive=True) if len(file.relative_to(folder).parts) <= 2]
+    places = [folder, *(place for place in sorted(folder.iterdir()) if place.is_dir() and _may_hold_frames(place))]
+    files = [file for place in places for file in files_in(place, PICTURE_FORMATS)]
     files = [file for file in files if named.isdisjoint({file.resolve(), file.parent.resolve()})]
     words = {file: words_of(str(file.relative_to(folder).with_suffix(""))) for file in files}
     # A word that every file has names the sample, as in white_oak_0001.tif.
@@ -42,7 +44,7 @@ def folder_contents(folder: Path, apart: Collection[Path]) -> Contents:
     files = sort_folder(folder, apart)
     views, other = files["views"], files["other"]
     if not views:
-        raise FileError(f"{folder} holds no projections, only flat and dark fields.")
+        raise FileError(f"{folder} holds no projections. The formats are {', '.join(PICTURE_FORMATS)}.")
     if len(other) >= FEWEST_VIEWS and 4 * len(other) > len(views):
         raise FileError(
             f"{folder} holds more than one series of pictures, such as {views[0].relative_to(folder)} and "
@@ -67,6 +69,11 @@ def folder_contents(folder: Path, apart: Collection[Path]) -> Contents:
     return Contents(frames, "projections", field, angles, files=tuple(lists))
 
 
+def _may_hold_frames(folder: Path) -> bool:
+    """Not hidden, and not a reconstruction, as ours or a scanner's."""
+    return not re.search(r"^[._]|recon|(?<![a-z])rec(?![a-z])|\.unfinished-", folder.name, re.IGNORECASE)
+
+
 def _lists_angles(file: Path) -> bool:
     return bool(_ANGLE_FILE.fullmatch(file.name)) and not re.search(r"\d\.npy$", file.name) and file.is_file()
 
@@ -83,7 +90,7 @@ def _in_order(files: list[Path]) -> list[Path]:
 def _refuse_gaps(views: list[Path]) -> None:
     """Angles that are assumed to be even would all be wrong after a missing file."""
     counters = [numbers[-1] for numbers in map(_numbers, views) if numbers]
-    steps = [after - before for before, after in zip(counters, counters[1:], strict=False)]
+    steps = [after - before for before, after in itertools.pairwise(counters)]
     if steps and steps.count(1) > len(steps) / 2 and max(steps) > 1:
         raise FileError(
             f"A file is missing after {views[steps.index(max(steps))]}, so the views are not evenly spaced. Copy it "

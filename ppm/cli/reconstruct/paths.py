@@ -7,17 +7,22 @@ from pathlib import Path
 
 from ppm.errors import InputError
 from ppm.io.folders import list_files
-from ppm.io.opening import PICTURE_FORMATS, format_of_suffix
+from ppm.io.opening import PICTURE_FORMATS, SCAN_FORMATS, format_of_suffix
 from ppm.io.writing import BITS, check_writable
 
 
-def pair_files(source: Path, output: str | None, *, scans: bool, helpers: Collection[Path]) -> dict[Path, Path]:
-    """Each input with its output. ``helpers`` are the kernel, angle and field files, which may lie among the inputs."""
-    if not source.exists():
-        raise InputError(f"{source} does not exist. Check the path.")
-    if source.is_dir():
-        files = list_files(source, (*PICTURE_FORMATS, "HDF5") if scans else PICTURE_FORMATS)
+def pair_files(source: Path, output: str | None, *, many: bool, scans: bool, helpers: Collection[Path]) -> dict[Path, Path]:
+    """Each input with its output.
+
+    Args:
+        many: Whether ``source`` is a folder of inputs, and not one input.
+        helpers: The kernel, angle and field files, which may lie among the inputs.
+    """
+    if many:
+        files = list_files(source, (*PICTURE_FORMATS, *SCAN_FORMATS, "MATLAB") if scans else PICTURE_FORMATS)
         files = [file for file in files if not _is_among(file, helpers)]
+        # Beside scans of another format, MATLAB files are notes.
+        files = [file for file in files if format_of_suffix(file) != "MATLAB"] or files
         if not files:
             raise InputError(f"{source} holds nothing to reconstruct, only the files that describe the measurement.")
         folder = Path(output or f"{source.resolve()}-reconstructed")
@@ -25,6 +30,11 @@ def pair_files(source: Path, output: str | None, *, scans: bool, helpers: Collec
             raise InputError(f"output is the input folder, {source}. Choose another, so that no input is overwritten.")
         if folder.is_file() or (format_of_suffix(folder) and not folder.is_dir()):
             raise InputError(f"input is a folder, so output must be one too, but {folder} names a file.")
+    elif source.is_dir() and (output is None or Path(output).is_dir() or output.endswith(("/", os.sep))):
+        whole = source.resolve()
+        if output is not None and Path(output).resolve() == whole:
+            raise InputError(f"output is the input folder, {source}. Choose another, or the slices would join the scan.")
+        return {source: Path(output, f"{whole.name}.tif") if output else Path(f"{whole}-reconstructed.tif")}
     elif output is None:
         return {source: source.with_name(f"{source.stem}-reconstructed{_result_suffix(source, scans)}")}
     elif Path(output).is_dir() or output.endswith(("/", os.sep)):
