@@ -69,7 +69,9 @@ def _pages(file: IO[bytes], name: str) -> Generator[Picture, None, None]:
     labelled = format_of_suffix(name)
     kind = format_of_contents(file) or ("DICOM" if labelled == "DICOM" else None)
     if kind is None or kind not in PICTURE_FORMATS:
-        found = f"is an {kind} file, not a picture" if kind in SCAN_FORMATS else "is not a picture, or not one we can read"
+        found = (
+            f"is an {kind} file, not a picture" if kind in SCAN_FORMATS else "is not a picture, or not one we can read"
+        )
         raise FileError(f"{name} {found}. The formats are {', '.join(PICTURE_FORMATS)}.")
     if labelled not in (None, kind):
         warnings.warn(f"{name} is named as {labelled} but holds {kind}, and is read as {kind}.", stacklevel=3)

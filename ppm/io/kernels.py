@@ -51,7 +51,8 @@ def read_kernel(path: FilePath, index: int | None = None) -> Float[Tensor, "heig
         raise FileError(
             f"{name} holds {len(kernels)} kernel{'s' * (len(kernels) > 1)} ({sizes}). Choose one by its index, from "
             f"0 to {len(kernels) - 1}: operator.kernel_index in a command, index in Python."
-            + _NO_VOLUMES * may_be_a_volume
+            + _NO_VOLUMES
+            * may_be_a_volume
         )
     kernel = kernels[index or 0].astype(np.float64)
     check_kernel_size(name, *kernel.shape)

@@ -25,7 +25,9 @@ def read_arrays(file: IO[bytes], name: str, most_bytes: int = MAX_MATLAB_BYTES) 
     )
     is_hdf5 = file.read(10) == b"MATLAB 7.3"
     file.seek(0)
-    arrays = _version_7_3(file.name, name, most_bytes, too_large) if is_hdf5 else _version_5(file, most_bytes, too_large)
+    arrays = (
+        _version_7_3(file.name, name, most_bytes, too_large) if is_hdf5 else _version_5(file, most_bytes, too_large)
+    )
     return [(key, array) for key, array in arrays if array.dtype.kind in "buif" and array.size > 1 and array.ndim < 4]
 
 

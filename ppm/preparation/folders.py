@@ -20,7 +20,14 @@ _FILES_TO_LOOK_AT, _LINES_TO_LOOK_AT = 24, 64
 _VIEW_WORDS = {"proj", "projection", "projections", "radio", "radiograph", "view", "tilt"}
 
 
-def is_one_scan(folder: FilePath, *, stack: str | None = None, angles: Any = None, angle_unit: str | None = None, apart: Collection[Path] = ()) -> bool:
+def is_one_scan(
+    folder: FilePath,
+    *,
+    stack: str | None = None,
+    angles: Any = None,
+    angle_unit: str | None = None,
+    apart: Collection[Path] = (),
+) -> bool:
     """Whether a folder has one file for each projection, and not one for each sinogram.
 
     Args:

@@ -46,7 +46,8 @@ def views_are_columns(sinograms: Sinograms) -> bool:
 def pages_are_projections(pages: Float[Tensor, "page line column"]) -> bool | None:
     """Whether the object turns from page to page, keeping its mass, or from line to line. None if that is not clear."""
     as_projections, as_sinograms = (
-        _least_mass_variation(sinograms) if _moves(sinograms) else math.inf for sinograms in (pages.transpose(0, 1), pages)
+        _least_mass_variation(sinograms) if _moves(sinograms) else math.inf
+        for sinograms in (pages.transpose(0, 1), pages)
     )
     is_clear = min(as_projections, as_sinograms) < min(_EQUAL_MASS, max(as_projections, as_sinograms) / 2)
     return as_projections < as_sinograms if is_clear else None
@@ -69,21 +70,23 @@ def even_angles(sinograms: Sinograms, name: str, *, parallel: bool = True) -> tu
     turn = 360 if not parallel or covers_a_full_turn(sinograms) else 180
     first, last = sinogram[:1], sinogram[-1:]
     gap = _difference(first, last) if turn == 360 else mirror(first, last)[1]
-    step = max(_difference(sinogram[:1], sinogram[1:2]), _difference(sinogram[-2:-1], last))
+    small_step, step = sorted([_difference(sinogram[:1], sinogram[1:2]), _difference(sinogram[-2:-1], last)])
     far = max(_difference(sinogram[: -(views // part) or None], sinogram[views // part :]) for part in (2, 4))
     noise = 2 * estimate_noise(torch.from_numpy(sinogram)) ** 2
 
     # A mirror image falls between the columns, which alone makes a difference.
     between = np.square(np.diff(first)).mean() / 4 * (turn == 180)
     is_open = gap > 4 * step + between + 0.15 * far
-    is_shuffled = views > 24 and _difference(sinogram[:-1], sinogram[1:]) > 0.6 * far > 0.03 * sinogram.var() + 3 * noise
+    is_shuffled = (
+        views > 24 and _difference(sinogram[:-1], sinogram[1:]) > 0.6 * far > 0.03 * sinogram.var() + 3 * noise
+    )
     if is_open or is_shuffled:
         problem = "neighbouring views are not alike" if is_shuffled else "its last view does not lead back to its first"
         raise InputError(
             f"{name} has no angles, and its views are not spread evenly over {'180° or ' * parallel}360°: {problem}. "
             "Give operator.angles, as a range such as 0:180 or a file, or transpose=true if views are columns."
         )
-    repeats_the_first = step > 3 * noise and gap - noise < (step - noise) / 8
+    repeats_the_first = small_step > 2.5 * noise and gap - noise < (small_step - noise) / 4
     return torch.arange(views, dtype=torch.float64) * math.radians(turn) / (views - repeats_the_first), turn
 
 

@@ -25,7 +25,11 @@ def center_kernel(kernel: Kernel) -> Kernel:
     # A kernel on one side of its origin does not wrap, but lies far from the middle of its array.
     is_cornered = light[0, 0] > 0.25 * light.max() or _spread(moved) < _spread(light, about_its_mean=True) / 4
     is_hollow = moved[0, 0] < 1e-3 * light.max()
-    return torch.from_numpy(shifted).to(kernel) if is_cornered and is_hollow and _spread(moved) < _spread(light) / 4 else kernel
+    return (
+        torch.from_numpy(shifted).to(kernel)
+        if is_cornered and is_hollow and _spread(moved) < _spread(light) / 4
+        else kernel
+    )
 
 
 def remove_background(kernel: Kernel) -> tuple[Kernel, float]:
@@ -43,7 +47,9 @@ def remove_background(kernel: Kernel) -> tuple[Kernel, float]:
     noise = _MAD_TO_STD * float(np.median(np.abs(outer - level))) + 1e-7 * np.abs(values).max()
     light, chance = values - level, 4 * noise / np.sqrt(min(outer.size, inner.size))
     slope = abs(np.median(inner) - level)
-    if abs(level) <= chance or slope > min(0.1 * abs(level), 0.01 * np.abs(light).max()) + min(chance, 0.02 * np.abs(light).max()):
+    if abs(level) <= chance or slope > min(0.1 * abs(level), 0.01 * np.abs(light).max()) + min(
+        chance, 0.02 * np.abs(light).max()
+    ):
         return kernel, 0.0
     if -light.min() > max(3 * light.max(), 8 * noise) and level > 0:
         raise InputError(

@@ -47,12 +47,16 @@ def prepare_picture(
     if boundary not in ("valid", "circular"):
         raise InputError(f"operator.boundary must be valid or circular, but it is {boundary!r}.")
     y, factor = y.reshape(-1, *y.shape[-3:]), whole_number("factor", factor)
-    kernel, corrections = (kernel, []) if kernel_as_is else _corrected(kernel if kernel.is_floating_point() else kernel.float())
+    kernel, corrections = (
+        (kernel, []) if kernel_as_is else _corrected(kernel if kernel.is_floating_point() else kernel.float())
+    )
 
     margins = [taps - 1 if boundary == "valid" else 0 for taps in kernel.shape]
     shape = (1, factor * y.shape[2] + margins[0], factor * y.shape[3] + margins[1])
     check_result_size(name, (y.shape[1], *shape[1:]))
-    A: LinearOperator = Blur(kernel, shape, boundary) if factor == 1 else SuperResolution(kernel, factor, shape, boundary)
+    A: LinearOperator = (
+        Blur(kernel, shape, boundary) if factor == 1 else SuperResolution(kernel, factor, shape, boundary)
+    )
 
     border = "the blur wraps around the borders" if boundary == "circular" else "the scene goes on beyond the borders"
     assumed = {"operator": f"enlarging {factor} times; {border}" if factor > 1 else border}

@@ -13,7 +13,9 @@ from ppm.preparation.sinograms import Sinograms, edges, is_truncated
 _MANY_VIEWS, _FEWEST_COLUMNS = 16, 8
 
 
-def find_axis(sinograms: Sinograms, angles: Float[Tensor, " view"], *, parallel: bool = True, default: float | None = None) -> float:
+def find_axis(
+    sinograms: Sinograms, angles: Float[Tensor, " view"], *, parallel: bool = True, default: float | None = None
+) -> float:
     """The column that the rotation axis falls on, where column 0 is the middle of the first detector.
 
     Where the whole object is in sight, each view's centre of mass lies on c + a cos θ + b sin θ, and c is the axis.

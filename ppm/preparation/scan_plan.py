@@ -162,7 +162,9 @@ class ScanPlan:
             angles = torch.tensor(self.geometry["angles"], dtype=torch.float64)
             sinograms, _ = complete_turn(sinograms, angles, self.center)
             weights = None if weights is None else complete_turn(weights, angles, self.center, order=1)[0]
-        return Corrected(sinograms[:, None] * self.geometry.get("scale", 1.0), None if weights is None else weights[:, None], repairs)
+        return Corrected(
+            sinograms[:, None] * self.geometry.get("scale", 1.0), None if weights is None else weights[:, None], repairs
+        )
 
     def _line_integrals(self, scan: Scan) -> tuple[raw.Sinograms, raw.Faults, raw.Sinograms | None]:
         values = scan.sinograms[:, self.views]

@@ -64,7 +64,11 @@ def plan_scan(scan: Scan, **options: Any) -> ScanPlan:
     sinograms = plan.apply(scan).y[:, 0]
     air = air_level(sinograms) if given.air else None
     # A plateau in the upper half of the values is a wall or a holder.
-    if air and abs(air) > _FAINTEST_AIR * contrast(sinograms) and air < quantile(sinograms, 0.005) + contrast(sinograms) / 3:
+    if (
+        air
+        and abs(air) > _FAINTEST_AIR * contrast(sinograms)
+        and air < quantile(sinograms, 0.005) + contrast(sinograms) / 3
+    ):
         plan, sinograms = replace(plan, air=air), sinograms - air
         assumed["air"] = f"its level of {air:.3g} is subtracted (air=false keeps it)"
     center, assumed["axis"] = _center(scan, sinograms, angles, given)
@@ -192,9 +196,16 @@ def _with_geometry(
     check_result_size(name, shape)
     assumed["slices"] = f"{width} × {height}, as attenuation per pixel"
     if room:
-        assumed["width"] = f"the object is wider, so {shape[2]} × {shape[1]} are solved for (wide_object=false does not)"
+        assumed["width"] = (
+            f"the object is wider, so {shape[2]} × {shape[1]} are solved for (wide_object=false does not)"
+        )
 
-    geometry: dict[str, Any] = {"shape": shape, "angles": angles.tolist(), "detectors": sinograms.shape[-1], "center": center}
+    geometry: dict[str, Any] = {
+        "shape": shape,
+        "angles": angles.tolist(),
+        "detectors": sinograms.shape[-1],
+        "center": center,
+    }
     geometry |= {"normalize": False, "scale": given.scale}
     if fan or given.backend not in ("auto", "fourier"):
         kind, geometry = "FanBeam" if fan else "ParallelBeam", geometry | fan | {"backend": given.backend}

@@ -111,7 +111,7 @@ def find_zingers(sinograms: Sinograms, weights: Sinograms | None = None) -> Faul
             local = np.median(np.pad(weight.numpy(), 1, mode="reflect")[places], axis=1)
             noise = noise / np.sqrt(local.clip(1e-30))
         # The second lowest neighbour, as a hit may light two pixels. At an edge they differ, and more is asked for.
-        margin = np.maximum(5 * noise, least) + (around[:, -2] - around[:, 1]) / 2
+        margin = np.maximum(5 * noise, least) + 0.75 * (around[:, -2] - around[:, 1])
         found[row, views, columns] = sinogram.numpy()[views, columns] < around[:, 1] - margin
     return torch.from_numpy(found)
 
@@ -119,7 +119,7 @@ def find_zingers(sinograms: Sinograms, weights: Sinograms | None = None) -> Faul
 def dead_columns(sinograms: Sinograms, center: float | None = None) -> Bool[Tensor, "row 1 column"]:
     """Detector pixels that stand far from their neighbours in most views, or are stuck while those vary.
 
-    So does the wall of a thin tube around the axis. Given the axis's column, such pairs are left alone.
+    So does a wire on the axis, or a thin tube around it. Given the axis's column, what is symmetric is left alone.
     """
     window, places = 2 * _WIDEST_FAULT + 1, np.arange(sinograms.shape[-1])
     dead = []
@@ -132,8 +132,8 @@ def dead_columns(sinograms: Sinograms, center: float | None = None) -> Bool[Tens
         stray = departure > max(threshold, 6 * np.median(departure))
         if center is not None:
             across = np.interp(2 * center - places, places, scipy.ndimage.maximum_filter1d(departure, 3), 0, 0)
-            stray &= (across < departure / 4) | (np.abs(places - center) < 2)
-        dead.append((stuck & (departure > 0)) | stray)
+            stray &= across < departure / 4
+        dead.append((stuck & (departure > threshold / 100)) | stray)
     return torch.from_numpy(np.stack(dead))[:, None]
 
 

@@ -72,11 +72,15 @@ def _typical_curvature(sinogram: np.ndarray, floor: float) -> tuple[np.ndarray, 
 
 
 def _mirrored(d: np.ndarray, center: float, usual: np.ndarray) -> np.ndarray:
-    """The size of d, near the columns where it stands out both there and across the axis."""
-    outstanding = scipy.ndimage.maximum_filter1d(np.abs(d) * (np.abs(d) > 3 * usual), 3)
+    """The size of d where it is like its mirror image about the axis, and more so than stripes are by chance."""
     places = np.arange(len(d))
-    across = np.interp(2 * (center - 1) - places, places, outstanding, left=0, right=0)
-    return 3 * scipy.ndimage.maximum_filter1d(np.minimum(outstanding, 3 * across), 3)
+    across = np.interp(2 * (center - 1) - places, places, d, left=0, right=0)
+    even, odd = (scipy.ndimage.uniform_filter1d((d + sign * across) ** 2 / 4, 5) for sign in (1, -1))
+    # Between two columns a sharp edge is sampled unlike its image, but still stands out on both sides.
+    outstanding = scipy.ndimage.maximum_filter1d(np.abs(d) * (np.abs(d) > 4 * usual), 3)
+    paired = np.minimum(outstanding, 3 * np.interp(2 * (center - 1) - places, places, outstanding, left=0, right=0))
+    size = np.maximum(np.sqrt((even - 2 * odd - 2 * usual**2).clip(0)), paired)
+    return 3 * scipy.ndimage.maximum_filter1d(size, 3)
 
 
 def _solve(d: np.ndarray, variance: np.ndarray, prior: np.ndarray) -> np.ndarray:

@@ -10,8 +10,9 @@ from scipy.ndimage import gaussian_filter
 
 from ppm.io import read_scan
 from ppm.preparation import sinograms as raw
+from ppm.preparation.guesses import are_counts, covers_a_full_turn
 from ppm.preparation.levels import contrast, estimate_noise
-from ppm.preparation.rotation_axis import covers_a_full_turn, find_axis
+from ppm.preparation.rotation_axis import find_axis
 
 DISCS = [(0, 0, 38, 0.01), (14, -9, 12, 0.02), (-20, 11, 7, 0.04), (3, 25, 5, -0.01)]  # x, y, radius, attenuation
 
@@ -69,8 +70,8 @@ def test_counts_with_faulty_pixels_give_the_line_integrals():
     truth, _ = scan_of_discs(60, 180)
     flat, dark = 3000 + 200 * noise((1, 1, 110)), 100 + 5 * noise((1, 1, 110), seed=1)
     counts = dark + (flat - dark) * torch.exp(-truth)
-    assert raw.looks_like_counts(counts)
-    assert not raw.looks_like_counts(truth)
+    assert are_counts(counts)
+    assert not are_counts(truth)
     assert not raw.dead_columns(truth).any()
 
     counts[..., 40], flat[..., 40] = dark[..., 40], dark[..., 40]  # dead, and the flat field shows it

@@ -23,7 +23,16 @@ if TYPE_CHECKING:
 DEFAULT_JOBS = 16
 _SECONDS_BETWEEN_LOOKS = 2
 # submitit takes these for any cluster, and the rest with the cluster's name before them.
-_COMMON = ("timeout_min", "cpus_per_task", "gpus_per_node", "tasks_per_node", "mem_gb", "nodes", "name", "stderr_to_stdout")
+_COMMON = (
+    "timeout_min",
+    "cpus_per_task",
+    "gpus_per_node",
+    "tasks_per_node",
+    "mem_gb",
+    "nodes",
+    "name",
+    "stderr_to_stdout",
+)
 
 
 @dataclass(frozen=True)

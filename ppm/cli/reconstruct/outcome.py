@@ -32,7 +32,9 @@ def conclude(outcomes: Sequence[Outcome], iterations_are_given: bool) -> str:
     )
     ending = "as given" if iterations_are_given else "until settled" if all(settled) else "still changing"
     fit = f"the residual is {_span(misfit, '.2f')} times the noise"
-    report({"MACE": f"{_span(iterations, 'd')} iterations, {ending}", "data step": outcomes[-1]["data step"], "fit": fit})
+    report(
+        {"MACE": f"{_span(iterations, 'd')} iterations, {ending}", "data step": outcomes[-1]["data step"], "fit": fit}
+    )
     if all(explained):
         return f"Reconstructed by deep-ppm; {fit}."
     warning = complaint(torch.tensor(misfit), torch.tensor(explained))

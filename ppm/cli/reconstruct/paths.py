@@ -11,7 +11,9 @@ from ppm.io.opening import PICTURE_FORMATS, SCAN_FORMATS, format_of_suffix
 from ppm.io.writing import BITS, check_writable
 
 
-def pair_files(source: Path, output: str | None, *, many: bool, scans: bool, helpers: Collection[Path]) -> dict[Path, Path]:
+def pair_files(
+    source: Path, output: str | None, *, many: bool, scans: bool, helpers: Collection[Path]
+) -> dict[Path, Path]:
     """Each input with its output.
 
     Args:
@@ -33,7 +35,9 @@ def pair_files(source: Path, output: str | None, *, many: bool, scans: bool, hel
     elif source.is_dir() and (output is None or Path(output).is_dir() or output.endswith(("/", os.sep))):
         whole = source.resolve()
         if output is not None and Path(output).resolve() == whole:
-            raise InputError(f"output is the input folder, {source}. Choose another, or the slices would join the scan.")
+            raise InputError(
+                f"output is the input folder, {source}. Choose another, or the slices would join the scan."
+            )
         return {source: Path(output, f"{whole.name}.tif") if output else Path(f"{whole}-reconstructed.tif")}
     elif output is None:
         return {source: source.with_name(f"{source.stem}-reconstructed{_result_suffix(source, scans)}")}

@@ -89,7 +89,9 @@ class Scanner:
         volume.begin(record, 4 * rows * math.prod(side - 2 * plan.room for side in plan.geometry["shape"][1:]))
         missing = [block for block in blocks if not volume.has(block)]
         resumed = f"; going on after {len(blocks) - len(missing)}" * (len(missing) < len(blocks))
-        report({"blocks": f"{len(blocks)} of up to {record['rows']} rows, kept in {volume.folder} until the end{resumed}"})
+        report(
+            {"blocks": f"{len(blocks)} of up to {record['rows']} rows, kept in {volume.folder} until the end{resumed}"}
+        )
         if scan.stack.packed and len(missing) > 2:
             scan = scan.unpacked(volume.frames)
         with progress(rows, "slice") as show:

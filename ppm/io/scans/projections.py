@@ -37,7 +37,10 @@ def sort_folder(folder: Path, apart: Collection[Path] = ()) -> dict[str, list[Pa
         kind = field_named_by(words[file] - shared)
         (kinds[kind] if kind else series[file.parent, _NUMBER.sub("#", file.name).casefold()]).append(file)
     views = max(series.values(), key=len, default=[])
-    return kinds | {"views": _in_order(views), "other": [f for rest in series.values() if rest is not views for f in rest]}
+    return kinds | {
+        "views": _in_order(views),
+        "other": [f for rest in series.values() if rest is not views for f in rest],
+    }
 
 
 def folder_contents(folder: Path, apart: Collection[Path]) -> Contents:

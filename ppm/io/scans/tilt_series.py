@@ -15,11 +15,17 @@ def mrc_contents(path: Path) -> Contents:
     import mrcfile
 
     # permissive: older programs leave out the format's mark and the byte order, and mrcfile warns of each.
-    with decoding(str(path), "MRC"), warnings.catch_warnings(action="ignore"), mrcfile.mmap(path, permissive=True) as mrc:
+    with (
+        decoding(str(path), "MRC"),
+        warnings.catch_warnings(action="ignore"),
+        mrcfile.mmap(path, permissive=True) as mrc,
+    ):
         if (data := mrc.data) is None:
             raise OSError("its header does not fit its size")
         # IMOD long wrote unsigned bytes in the mode that the standard has for signed ones.
-        frames = mapped_stack(data.view(np.uint8) if data.dtype == np.int8 and mrc.header.dmax > 127 else data, str(path))
+        frames = mapped_stack(
+            data.view(np.uint8) if data.dtype == np.int8 and mrc.header.dmax > 127 else data, str(path)
+        )
 
     # The refined angles come before the nominal ones, and an aligned stack shares those of the raw one.
     stems = (path.stem, path.name, path.stem.removesuffix("_ali").removesuffix("_preali"))

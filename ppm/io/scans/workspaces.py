@@ -24,7 +24,9 @@ def matlab_contents(path: Path) -> Contents:
     tables = [table for table in tables if re.search("sino|proj", table[0], re.IGNORECASE)] or tables
     if len(tables) != 1:
         found = ", ".join(key for key, _ in tables[:8]) or "none"
-        raise FileError(f"It is not clear which matrix of {name} is the scan ({found}). Name that one alone 'sinogram'.")
+        raise FileError(
+            f"It is not clear which matrix of {name} is the scan ({found}). Name that one alone 'sinogram'."
+        )
 
     frames = _stack(tables[0][1], name, path)
     named = len(lists) == 1 and lists[0].is_named
