@@ -77,6 +77,8 @@ def test_only_that_is_dropped_from_a_matrix(text):
     ("read", "text", "line"),
     [
         (listed, "theta: 0\n45\n90", 1),
+        (listed, "view,angle\n0,\n1,45\n2,90", 2),
+        (matrix, "about 1,2,1\n2,4,2\n1,2,1", 1),
         (listed, "1O\n20\n30", 1),
         (listed, "4\n10\n20\n30\n40", 1),
         (listed, "0\n45.0\n90.0\n135.0", 1),

@@ -53,7 +53,7 @@ def read_table(file: IO[bytes], name: str) -> Table:
     separator = separator_of([line.text for line in body])
     rows = [cells_of(line.text, separator) for line in body]
     names = cells_of(titles[-1].text, separator) if titles else []
-    if len(rows) > 1 and not text.is_literal and _heads_labelled_rows(rows):
+    if len(rows) > 1 and not text.is_literal and body[0].text[0] != "0" and _heads_labelled_rows(rows):
         names, body = rows.pop(0), body[1:]
 
     width = max(map(len, rows))
@@ -99,7 +99,7 @@ def _split_titles(lines: list[Line], name: str) -> tuple[list[Line], list[Line]]
         raise FileError(f"{name} holds no rows of numbers.")
     for at, kind in enumerate(kinds):
         follows_heading = at > 0 and len(kinds[at - 1]) == len(last)
-        is_slip = len(kind) == len(last) and 2 * sum(kind) > len(kind)
+        is_slip = (len(kind) == len(last) or sum(kind) >= sum(last) > 1) and 2 * sum(kind) > len(kind)
         is_row = kind == last or (any(kind) and all(kind)) or (kind[:1] == [True] and 2 * sum(kind) > len(kind))
         if is_row or is_slip or (follows_heading and sum(kind) >= sum(last) >= len(kind) - 1):
             break
@@ -147,7 +147,8 @@ def _check_title(title: Line, names: list[str], values: np.ndarray, name: str) -
     numbers: list[float] = []
     while pieces and _NUMBER.fullmatch(pieces[-1]):
         numbers.insert(0, _value(pieces.pop()))
-    if not numbers or len(names) == values.shape[1] > 1 or numbers in ([len(values)], [values.size], [*values.shape]):
+    is_heading = len(names) == values.shape[1] > 1 and not any(_NUMBER.fullmatch(name) for name in names)
+    if not numbers or is_heading or numbers in ([len(values)], [values.size], [*values.shape]):
         return
     if 1 in values.shape and is_monotonic(values.ravel()):
         may_belong = is_monotonic(np.concatenate([numbers, values.ravel()]))

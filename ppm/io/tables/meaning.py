@@ -8,6 +8,8 @@ import numpy as np
 from ppm.io.opening import FileError
 from ppm.io.tables.layout import Table, counts_rows, is_monotonic, read_table
 
+_COUNTER = re.compile(r"view|frame|index|image|projection|no\.?|nr\.?|number", re.IGNORECASE)
+
 
 def read_matrix(file: IO[bytes], name: str) -> np.ndarray:
     """All the numbers of a file, in their rows and columns."""
@@ -46,6 +48,8 @@ def read_list(file: IO[bytes], name: str, heading: re.Pattern[str]) -> tuple[np.
             f"{name} may be numbered angles or angles with decimal commas: its line {table.lines[1]} is "
             f"'{values[1, 0]:.0f},{values[1, 1]:.0f}'. Use decimal points, or head the columns 'view,angle'."
         )
+    if len(table.names) == 1 and _COUNTER.fullmatch(table.names[0]) and counts_rows(values[:, 0]):
+        raise FileError(f"{name} has only the column {table.names[0]!r}, which numbers its lines. Add the angles.")
     if 1 in values.shape:
         return values.ravel()[_leads_the_list(table, name) :], "", table.words
     if table.is_literal and is_monotonic(values.ravel()):  # a long list that NumPy wrapped
