@@ -54,3 +54,10 @@ def nrmse(result, truth, where=True):
     y, x = np.mgrid[: len(truth), : len(truth)] - (len(truth) - 1) / 2
     inside = (np.hypot(x, y) <= len(truth) // 2) & where
     return np.linalg.norm((result - truth)[inside]) / np.linalg.norm(truth[inside])
+
+
+def save_volume(path, rows, side=33):
+    """A Data Exchange file whose every detector row has an object of its own. Returns those."""
+    degrees, truth = np.arange(45) * 4.0, np.stack([phantom(side, row) for row in range(rows)])
+    save_exchange(path, counts_of(np.stack([project(image, degrees) for image in truth], axis=1)), degrees)
+    return truth

@@ -75,7 +75,8 @@ class Launcher:
         shares = [blocks[first::count] for first in range(count)]
         with outside_any_job():
             jobs = self._submit(logs, [(path, volume.folder.absolute(), share) for share in shares])
-        say(f"Submitted {count} job(s). Their logs are in {logs}. They go on if this command ends.")
+        named = " to ".join(dict.fromkeys((jobs[0].job_id, jobs[-1].job_id)))
+        say(f"Submitted {count} job(s), {named}. Their logs are in {logs}. They go on if this command ends.")
 
         waiting = set(blocks)
         while not all(job.done() for job in jobs):

@@ -11,13 +11,13 @@ import pytest
 import skimage.data
 import skimage.transform
 import tifffile
+import torch
 from PIL import Image
 from scipy.signal import convolve2d
 
 import ppm
-from ppm.cli.main import main
 from ppm.io.angles import GivenAngles
-from ppm.operators import Blur, FanBeam, astra_available, gaussian_kernel
+from ppm.operators import Blur, FanBeam, ParallelBeam, astra_available, gaussian_kernel
 from ppm.pipeline import maps
 
 needs_astra = pytest.mark.skipif(not astra_available(), reason="CT needs ASTRA")
@@ -34,23 +34,13 @@ PHANTOM = 0.05 * np.pad(skimage.transform.resize(skimage.data.shepp_logan_phanto
 
 
 @pytest.fixture
-def reconstruct(tmp_path, monkeypatch, capsys):
+def reconstruct(command):
     """Runs the command in a folder with photo.png and kernel.txt, and returns what it said."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     np.savetxt("kernel.txt", KERNEL)
     Image.fromarray((255 * BLURRED).round().clip(0, 255).astype(np.uint8)).save("photo.png")
 
     def run(*arguments, status=0, quick=("prior=tv", "training_steps=0")):
-        monkeypatch.setattr(sys, "argv", ["ppm", "reconstruct", *quick, *arguments])
-        code = 0
-        try:
-            main()
-        except SystemExit as exit:
-            code = exit.code
-        said = "".join(capsys.readouterr())
-        assert code == status, said
-        return said
+        return command(*quick, *arguments, status=status)
 
     return run
 
@@ -79,6 +69,69 @@ def test_the_defaults_sharpen_a_photograph_up_to_its_borders(reconstruct):
     assert gain(np.asarray(result) / 255, where=rim) > 4
     assert float(re.search(r"sigma = ([\d.]+), estimated", said)[1]) == pytest.approx(0.01, rel=0.35)
     assert float(re.search(r"the last was ([\d.]+) % \(Res-NRMSE\) from a solution certified", said)[1]) < 10
+
+
+def test_the_default_prior_is_learned_and_a_key_of_bm3d_chooses_that(reconstruct):
+    assert re.search(r"prior +learned", reconstruct("input=photo.png", "output=a.png", *DEBLUR, quick=()))
+    said = reconstruct("input=photo.png", "output=b.png", "prior.stride=6", "iterations=1", *DEBLUR, quick=())
+    assert re.search(r"prior +bm3d", said)
+
+
+DENOISERS = """
+import torch
+from ppm.reconstruction import TotalVariation
+
+def smooth(x, sigma):
+    return TotalVariation(0.6 * float(sigma))(x)
+
+class Smoother(torch.nn.Module):
+    def __init__(self, share):
+        super().__init__()
+        self.share = share
+
+    def forward(self, x, sigma):
+        return TotalVariation(self.share * float(sigma))(x)
+"""
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        "prior=custom prior.denoiser._target_=own_denoisers.smooth prior.denoiser._partial_=true",
+        "prior._target_=own_denoisers.smooth",
+        "+prior._target_=own_denoisers.Smoother +prior.share=0.6",
+    ],
+)
+def test_a_denoiser_of_ones_own(reconstruct, monkeypatch, keys):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("own_denoisers.py").write_text(DENOISERS)
+    said = reconstruct("input=photo.png", "output=out.png", *DEBLUR, *keys.split(), quick=())
+    assert re.search(r"prior .*smooth", said, re.IGNORECASE)
+    assert gain(np.asarray(Image.open("out.png")) / 255) > 5
+
+
+@pytest.mark.parametrize("stored", [lambda k: k / k.max() + 0.05, np.fft.ifftshift], ids=["background", "corner"])
+def test_a_bead_as_a_camera_or_an_fft_leaves_it(reconstruct, stored):
+    bead = np.pad(gaussian_kernel(9, 1.3).numpy(), 4)
+    blurred = convolve2d(SCENE, bead[4:-4, 4:-4], "valid") + 0.005 * np.random.default_rng(0).standard_normal((56, 62))
+    gains = []
+    np.save("in.npy", blurred)
+    for kernel in (bead, stored(bead)):
+        np.save("bead.npy", kernel)
+        said = reconstruct("input=in.npy", "output=out.npy", "overwrite=true", "operator=deblur", "operator.kernel=bead.npy")
+        gains.append(gain(np.load("out.npy"), blurred, SCENE[4:-4, 4:-4]))
+    assert "kernel_as_is=true" in said
+    assert gains[1] > gains[0] - 1 > 1
+
+
+def test_running_out_of_memory_gives_one_message(reconstruct, monkeypatch):
+    def too_large(*_):
+        raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB.")
+
+    monkeypatch.setattr(Blur, "to", too_large)
+    said = reconstruct("input=photo.png", *DEBLUR, status=1)
+    assert "Out of memory" in said
+    assert "Error executing job" not in said
 
 
 def test_the_installed_command_takes_names_as_they_are_typed(reconstruct, tmp_path):
@@ -207,7 +260,6 @@ def test_the_drunet_of_a_run_serves_another_size(reconstruct):
     assert gain(np.asarray(Image.open("out.png")) / 255) > 5
 
 
-@needs_astra
 def test_raw_counts_become_slices(reconstruct):
     degrees = np.arange(60) * 3.0
     integrals = np.stack([sinogram(degrees, 2, 7), sinogram(degrees, 2, 7) / 2], axis=1)
@@ -225,7 +277,6 @@ def test_raw_counts_become_slices(reconstruct):
     assert max(error(slices[0]), error(2 * slices[1])) < 0.7 * error(fbp)
 
 
-@needs_astra
 @pytest.mark.parametrize(
     ("degrees", "counts", "keys"),
     [
@@ -248,9 +299,16 @@ def test_a_sinogram_as_people_have_it(reconstruct, degrees, counts, keys):
 
 
 @needs_astra
-def test_a_fan_beam_scan(reconstruct):
-    import torch
+@pytest.mark.parametrize("keys", ["operator=xct operator.backend=sparse", "operator=xct_fourier", "run=map.safetensors"])
+def test_a_scan_with_each_projector_and_with_a_saved_map(reconstruct, keys):
+    ppm.fit(ParallelBeam((1, 41, 41), 40, detectors=49), sigma=0.001, gamma=0.05, steps=0).save("map.safetensors")
+    np.save("in.npy", sinogram(np.arange(40) * 4.5))
+    reconstruct("input=in.npy", "output=slice.npy", *keys.split(), *["operator.shape=41"] * ("run" not in keys))
+    assert error(np.load("slice.npy")) < 0.2
 
+
+@needs_astra
+def test_a_fan_beam_scan(reconstruct):
     geometry = {"source_distance": 90, "detector_distance": 45, "detector_spacing": 1.5}
     A = FanBeam((1, 41, 41), 60, detectors=52, center=27.0, normalize=False, **geometry)
     np.save("fan.npy", A(torch.from_numpy(PHANTOM)[None, None])[0, 0])
