@@ -1,7 +1,7 @@
 defaults:
   - optional operator: auto  # deblur, sr, xct or fan; auto is that of run, or xct for HDF5, MRC and MATLAB files
   - optional measured: ${operator}
-  - prior: bm3d
+  - prior: learned
   - launcher: local
   - _self_
   - override hydra/job_logging: none

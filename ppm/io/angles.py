@@ -93,7 +93,7 @@ def to_radians(values: np.ndarray, unit: str | None, name: str) -> Float[Tensor,
 
 
 class GivenAngles:
-    """The angles as far as they are given: a count, a range, a list or a file. A range is spread over a scan's views."""
+    """The angles as far as they are given: a count, a range, a list or a file. A range is spread over the views."""
 
     def __init__(self, value: Any, unit: str | None) -> None:
         _check_unit(unit)

@@ -32,7 +32,7 @@ def are_counts(sinograms: Sinograms, name: str = "the scan") -> bool:
     if _ONLY_INTEGRALS[0] < high < _ONLY_INTEGRALS[1] and ends.mean() < sinograms.mean():
         return False
     raise InputError(
-        f"The values of {name} may be counts or line integrals: it has no flat field, and shows no air to tell them by. "
+        f"The values of {name} may be counts or line integrals: it has no flat field, and no air to tell them by. "
         "Say which, with data=counts, data=transmission or data=integrals, or give flat=."
     )
 

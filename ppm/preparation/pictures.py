@@ -42,7 +42,7 @@ def prepare_picture(
     if y.ndim not in (3, 4) or kernel.ndim != 2:
         raise InputError(
             f"pixels must be (channel, height, width) and kernel (height, width), but they are {tuple(y.shape)} and "
-            f"{tuple(kernel.shape)}. A volume cannot be deconvolved: the blur and the priors work on one plane at a time."
+            f"{tuple(kernel.shape)}. A volume cannot be deconvolved: blur and priors work on one plane at a time."
         )
     if boundary not in ("valid", "circular"):
         raise InputError(f"operator.boundary must be valid or circular, but it is {boundary!r}.")

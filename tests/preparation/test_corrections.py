@@ -85,7 +85,10 @@ def test_counts_that_fall_to_the_dark_level():
     inclusion = np.hypot(x - 38, y - 25) < 5
     truth = phantom(65, 3) + 1.2 * inclusion
     counts = 100 + counts_of(project(truth, DEGREES), 4000) + noisy(np.zeros((90, 65)), 3)
-    scan, outside = scan_of(counts, DEGREES, flat=4100, dark=100), ~scipy.ndimage.binary_dilation(inclusion, iterations=3)
+    scan, outside = (
+        scan_of(counts, DEGREES, flat=4100, dark=100),
+        ~scipy.ndimage.binary_dilation(inclusion, iterations=3),
+    )
     result, assumed = solved(scan)
     assert nrmse(result, truth, outside) < 0.4
     assert "weights=false" in assumed["weights"]

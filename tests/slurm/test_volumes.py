@@ -33,5 +33,7 @@ def test_a_volume_spread_over_an_array_has_the_pixels_of_a_local_one(tmp_path):
     assert status == 0, said
     assert re.search(r"Submitted 3 job\(s\), \d+_0 to \d+_2", said)  # one array
     assert reconstruct(tmp_path, "output=local.tif")[0] == 0
-    np.testing.assert_array_equal(tifffile.imread(tmp_path / "my slices (é).tif"), tifffile.imread(tmp_path / "local.tif"))
+    np.testing.assert_array_equal(
+        tifffile.imread(tmp_path / "my slices (é).tif"), tifffile.imread(tmp_path / "local.tif")
+    )
     assert len(list(tmp_path.iterdir())) == 3

@@ -67,7 +67,7 @@ class Keys:
 
         device = _device(values["device"])
         solver = {key: values[key] for key in SOLVER_KEYS} | {"cache": _cache(values["cache"])}
-        solver |= _prior(values["prior"], device)
+        solver["prior"] = _prior(values["prior"])
         scan = {key: values[key] for key in SCAN_KEYS}
         Options(**solver), ScanOptions(**scan)
         decisive = {key: value for key, value in values.items() if key not in PLACE_KEYS}
@@ -80,26 +80,22 @@ class Keys:
         return self.solver | {"map": trained, "certify": bool(asks_for_accuracy or values <= _SMALL_ENOUGH_TO_CERTIFY)}
 
 
-def _prior(prior: dict[str, Any], device: torch.device) -> dict[str, Any]:
-    if "_target_" not in prior:
-        return {"prior": prior}
-    if prior.get("sigma") is not None:
-        raise InputError("A denoiser of your own is told its noise level. Set strength= instead of prior.sigma.")
-    node = {key: value for key, value in prior.items() if key not in ("name", "sigma")}
+def _prior(prior: dict[str, Any]) -> dict[str, Any]:
+    """``prior`` with the denoiser that it names built. ``prior._target_`` is short for ``prior.denoiser._target_``."""
+    if "_target_" in prior:
+        own = {key: value for key, value in prior.items() if key not in ("name", "sigma") and value is not None}
+        prior = {"name": "custom", "sigma": prior.get("sigma"), "denoiser": own}
+    if not isinstance(node := prior.get("denoiser"), dict):
+        return prior
     config = {"prior": node, "import_paths": [str(Path.cwd())]}
-    denoiser = build(config, node | {"_partial_": True}, "prior")
-    # The target is either the denoiser itself, which lacks its two arguments, or makes one.
+    target = build(config, node | {"_partial_": True}, "prior")
+    # A function that still lacks arguments is the denoiser itself. Anything else makes one.
     try:
-        inspect.signature(denoiser).bind()
+        inspect.signature(target).bind()
     except TypeError:
-        is_maker = isinstance(denoiser.func, type)
-    else:
-        is_maker = not node.get("_partial_")
-    if is_maker:
-        denoiser = build(config, node, "prior")
-    else:
-        denoiser.__name__ = node["_target_"]
-    return {"prior": denoiser.to(device).eval() if isinstance(denoiser, torch.nn.Module) else denoiser}
+        if inspect.isfunction(target.func):
+            return prior | {"denoiser": target if target.keywords else target.func}
+    return prior | {"denoiser": build(config, node, "prior")}
 
 
 def _cache(setting: Any) -> Path | None:

@@ -1,6 +1,5 @@
 """The blocks of a volume as a job array, with the launcher settings that training has."""
 
-import shutil
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -119,8 +118,8 @@ def chosen_launcher() -> Launcher | None:
         return None
     stored: Any = OmegaConf.to_container(hydra.launcher)
     launcher = Launcher({key: _plain(hydra.launcher[key]) for key in stored if key != "submitit_folder"})
-    if launcher.cluster == "slurm" and not shutil.which("sbatch"):
-        raise InputError("sbatch is not on this machine. Submit from a login node, or set launcher=local.")
+    if launcher.cluster == "slurm":
+        check_job_script(launcher.settings, Path("/"))  # before any work; the folder is checked once it is known
     return launcher
 
 

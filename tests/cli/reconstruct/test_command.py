@@ -106,7 +106,7 @@ def test_a_denoiser_of_ones_own(reconstruct, monkeypatch, keys):
     monkeypatch.setattr(sys, "path", list(sys.path))
     Path("own_denoisers.py").write_text(DENOISERS)
     said = reconstruct("input=photo.png", "output=out.png", *DEBLUR, *keys.split(), quick=())
-    assert re.search(r"prior .*smooth", said, re.IGNORECASE)
+    assert re.search(r"prior +(custom|smooth)", said, re.IGNORECASE)
     assert gain(np.asarray(Image.open("out.png")) / 255) > 5
 
 
@@ -118,7 +118,9 @@ def test_a_bead_as_a_camera_or_an_fft_leaves_it(reconstruct, stored):
     np.save("in.npy", blurred)
     for kernel in (bead, stored(bead)):
         np.save("bead.npy", kernel)
-        said = reconstruct("input=in.npy", "output=out.npy", "overwrite=true", "operator=deblur", "operator.kernel=bead.npy")
+        said = reconstruct(
+            "input=in.npy", "output=out.npy", "overwrite=true", "operator=deblur", "operator.kernel=bead.npy"
+        )
         gains.append(gain(np.load("out.npy"), blurred, SCENE[4:-4, 4:-4]))
     assert "kernel_as_is=true" in said
     assert gains[1] > gains[0] - 1 > 1
@@ -299,7 +301,9 @@ def test_a_sinogram_as_people_have_it(reconstruct, degrees, counts, keys):
 
 
 @needs_astra
-@pytest.mark.parametrize("keys", ["operator=xct operator.backend=sparse", "operator=xct_fourier", "run=map.safetensors"])
+@pytest.mark.parametrize(
+    "keys", ["operator=xct operator.backend=sparse", "operator=xct_fourier", "run=map.safetensors"]
+)
 def test_a_scan_with_each_projector_and_with_a_saved_map(reconstruct, keys):
     ppm.fit(ParallelBeam((1, 41, 41), 40, detectors=49), sigma=0.001, gamma=0.05, steps=0).save("map.safetensors")
     np.save("in.npy", sinogram(np.arange(40) * 4.5))
