@@ -14,7 +14,7 @@ from torch import Tensor
 
 import ppm
 from ppm.networks import build_network
-from ppm.operators import FunctionOperator, LinearOperator, MatrixOperator, ParallelBeam
+from ppm.operators import FourierParallelBeam, FunctionOperator, LinearOperator, MatrixOperator, ParallelBeam
 from ppm.prox import ConjugateGradient, DeepPPM, ProximalMap
 
 GAMMA = 0.05
@@ -73,6 +73,11 @@ def circulant(A: ParallelBeam, sigma: float) -> Contender:
     return _iterative(DeepPPM(A, network, sigma=sigma, gamma=GAMMA))
 
 
+def by_fourier(make: Callable[[ParallelBeam, float], Contender]) -> Callable[[ParallelBeam, float], Contender]:
+    """The same method on the same scan's `FourierParallelBeam`, whose building counts as set-up."""
+    return lambda A, sigma: make(FourierParallelBeam(A.input_shape, A.angles), sigma)
+
+
 def astra_projector(A: ParallelBeam) -> int:
     beam = astra.create_proj_geom("parallel", 1.0, A.detectors, A.angles.numpy())
     return astra.create_projector("linear", beam, astra.create_vol_geom(*A.input_shape[1:]))
@@ -117,7 +122,21 @@ def pyproximal_l2(A: ParallelBeam, sigma: float) -> Contender:
     M.eliminate_zeros()
     M.sort_indices()
     Op = pylops.FunctionOperator(M.dot, M.T.tocsr().dot, *M.shape, dtype="float32")
+    return _pyproximal(Op, MatrixOperator(M, A.input_shape, A.output_shape), sigma)
 
+
+def pyproximal_on_ours(A: ParallelBeam, sigma: float) -> Contender:
+    """PyProximal with our A and Aᵀ, which parts what the operator gains from what the solver does."""
+
+    def flat(apply: Callable[[Tensor], Tensor], shape: tuple[int, ...]) -> Callable[[np.ndarray], np.ndarray]:
+        return lambda values: apply(torch.from_numpy(values).float().view(1, *shape)).numpy().ravel()
+
+    sizes = math.prod(A.output_shape), math.prod(A.input_shape)
+    Op = pylops.FunctionOperator(flat(A, A.input_shape), flat(A.adjoint, A.output_shape), *sizes, dtype="float32")
+    return _pyproximal(Op, A, sigma)
+
+
+def _pyproximal(Op: pylops.LinearOperator, A: LinearOperator, sigma: float) -> Contender:
     def prepare(v: Tensor, y: Tensor) -> Callable[[int], Tensor]:
         start, options = v.numpy().ravel(), {"solver": "cg", "warm": False, "kwargs_solver": {"tol": 0}}
         term = pyproximal.L2(Op, y.numpy().ravel(), sigma=sigma**-2, x0=start, **options)
@@ -128,7 +147,7 @@ def pyproximal_l2(A: ParallelBeam, sigma: float) -> Contender:
 
         return step
 
-    return Contender(MatrixOperator(M, A.input_shape, A.output_shape), prepare)
+    return Contender(A, prepare)
 
 
 def cholesky(A: ParallelBeam, sigma: float) -> Contender:
@@ -148,8 +167,12 @@ CONTENDERS: dict[str, tuple[str, Callable[[ParallelBeam, float], Contender]]] = 
     "drunet_small": ("ours: drunet_small", drunet_small),
     "cg": ("our CG", cg),
     "circulant": ("circulant CG", circulant),
+    "fourier": ("ours: spectral, Fourier operator", by_fourier(spectral)),
+    "fourier_cg": ("our CG, Fourier operator", by_fourier(cg)),
+    "fourier_circulant": ("circulant CG, Fourier operator", by_fourier(circulant)),
     "astra": ("CG through ASTRA", astra_cg),
     "deepinv": ("deepinv prox_l2", deepinv_prox),
     "pyproximal": ("PyProximal L2", pyproximal_l2),
+    "fourier_pyproximal": ("PyProximal L2, Fourier operator", by_fourier(pyproximal_on_ours)),
     "cholesky": ("plain factorisation", cholesky),
 }

@@ -1,11 +1,9 @@
-"""Every way of taking the CT data step, at equal true error, in one run. docs/benchmarks.md explains the tables.
+"""Every way of taking the CT data step, at equal true error, in one run. docs/benchmarks.md explains the figures.
 
 python -m benchmarks.data_step [--data FOLDER] [--sizes 128] [--methods dense astra] [--images 28]
 """
 
 import argparse
-import dataclasses
-import json
 from functools import partial
 from pathlib import Path
 
@@ -13,9 +11,9 @@ import torch
 
 import ppm
 from benchmarks.contenders import CONTENDERS, GAMMA
-from benchmarks.meters import interleaved_seconds
+from benchmarks.meters import interleaved_seconds, machine
 from benchmarks.race import Race, run_race
-from benchmarks.standings import plot, table
+from benchmarks.standings import as_csv, plot, rows, summary
 from ppm.atomic import atomic_path, write_text
 from ppm.evaluation import load_images
 from ppm.operators import Blur, LinearOperator, gaussian_kernel
@@ -34,10 +32,8 @@ def circular_blur() -> str:
     )
 
 
-def save(races: list[Race], tables: str, folder: Path) -> None:
-    records = json.dumps({"format_version": 1, "races": [dataclasses.asdict(race) for race in races]}, indent=1)
-    write_text(folder / "results.json", records)
-    write_text(folder / "tables.md", tables)
+def save(races: list[Race], folder: Path) -> None:
+    write_text(folder / "data-step.csv", as_csv([row for race in races for row in rows(race, machine())]))
     with atomic_path(folder / "error-against-time.png") as partial_file:
         plot(races, partial_file)
 
@@ -51,6 +47,7 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
     parser.add_argument("--images", type=int, default=3, help="at 128²; larger sizes take one")
     parser.add_argument("--patience", type=float, default=5.0, help="the longest call to try, in seconds")
+    parser.add_argument("--rounds", type=int, default=40, help="how many turns each call is timed for")
     parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"))
     options = parser.parse_args()
 
@@ -59,16 +56,17 @@ def main() -> None:
         count = min(options.images if A.input_shape[-1] <= 128 else 1, len(images))
         return [images[(2 * k + 1) * len(images) // (2 * count)] for k in range(count)]
 
-    races, text = [], [circular_blur()]
-    print(text[0], flush=True)
+    print(circular_blur(), flush=True)
+    races = []
     for size in options.sizes:
         for sigma in options.sigmas:
-            races.append(run_race(size, options.views, sigma, truths, options.methods, options.patience))
-            text.append(table(races[-1]))
-            print(text[-1], flush=True)
+            races.append(
+                run_race(size, options.views, sigma, truths, options.methods, options.patience, options.rounds)
+            )
+            print(summary(races[-1]), flush=True)
             # After each race, so that a run that is stopped keeps what it has measured.
-            save(races, "\n".join(text), options.output)
-    print(f"The tables and the plot are in {options.output}")
+            save(races, options.output)
+    print(f"data-step.csv and the plot are in {options.output}")
 
 
 if __name__ == "__main__":

@@ -1,45 +1,54 @@
-"""Train and run a map for a large scan, and report the peak memory of the whole process.
+"""The Fourier operator on large scans: building it, A, Aᵀ and AᵀA, beside ASTRA's model.
 
-python -m benchmarks.large_ct [--size 512] [--views 720] [--steps 20]
+python -m benchmarks.large_ct [--size 512] [--views 720] [--no-matrix]
 """
 
 import argparse
-import resource
 import time
+from functools import partial
 
 import torch
 
-import ppm
-from ppm.batched import residual_nrmse
+from benchmarks.contenders import astra_calls
+from benchmarks.meters import cost, interleaved_seconds, machine
+from ppm.batched import nrmse
 from ppm.evaluation import load_images
-from ppm.operators import ParallelBeam
-from ppm.prox import ConjugateGradient
+from ppm.operators import FourierParallelBeam, ParallelBeam
+
+# ASTRA's CPU calls take a minute for the largest scans, so they are timed on some views and scaled.
+_SAMPLED_VIEWS = 30
 
 
+@torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    for name, default in (("size", 512), ("views", 720), ("steps", 20)):
-        parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--size", type=int, default=512)
+    parser.add_argument("--views", type=int, default=720)
+    parser.add_argument("--no-matrix", action="store_true", help="leave out ParallelBeam, which builds slowly")
     options = parser.parse_args()
+    shape = (1, options.size, options.size)
+
+    with cost() as building:
+        A = FourierParallelBeam(shape, options.views)
+    print(f"{A} on {machine()}\nbuilt in {building.seconds:.2f} s, with {building.peak_bytes / 1e9:.2f} GB")
+    x = load_images("samples", A).images[-1][None]
+    y = A(x)
+    calls = {"A": partial(A, x), "Aᵀ": partial(A.adjoint, y), "AᵀA": partial(A.normal, x)}
+    if not options.no_matrix:
+        with cost() as building:
+            B = ParallelBeam(shape, options.views, scale=A.scale)
+        print(f"{B} built in {building.seconds:.1f} s, with {building.peak_bytes / 1e9:.2f} GB")
+        calls["AᵀA by ParallelBeam"] = partial(B.normal, x)
+    seconds = interleaved_seconds(calls, rounds=10)
+
+    every = max(1, options.views // _SAMPLED_VIEWS)
+    sample = astra_calls(ParallelBeam(shape, A.angles[::every], scale=A.scale, backend="matrix_free"))
     start = time.perf_counter()
-
-    def report(what: str) -> None:
-        nonlocal start
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-        print(f"{time.perf_counter() - start:6.1f} s, peak {peak:.2f} GB: {what}", flush=True)
-        start = time.perf_counter()
-
-    A = ParallelBeam((1, options.size, options.size), options.views)
-    report(f"built {A}")
-    F = ppm.fit(A, sigma=0.01, gamma=0.05, steps=options.steps)
-    report(f"set up, and trained for {options.steps} steps")
-    truth = load_images("samples", A).images[-1][None]
-    y = A(truth) + 0.01 * torch.randn(1, *A.output_shape, generator=torch.Generator().manual_seed(0))
-    v = A.initial_guess(y)
-    for name, solver in (("the network", F), ("plain CG", ConjugateGradient(A, sigma=0.01, gamma=0.05))):
-        solution = solver.solve(v, y, tol=1e-3)
-        report(f"{name} took {int(solution.iterations)} steps to a bound of {float(solution.error_bound):.3%}")
-    report(f"one call is {float(residual_nrmse(F(v, y), solution.value, v)):.1%} off")
+    sample.adjoint(expected := sample(x))
+    seconds["AᵀA by ASTRA's calls"] = (time.perf_counter() - start) * options.views / expected.shape[2]
+    for name, time_taken in seconds.items():
+        print(f"{1e3 * time_taken:10.1f} ms {time_taken / seconds['AᵀA']:7.1f}×  {name}")
+    print(f"The projection of a slice is {float(nrmse(y[:, :, ::every], expected)):.2%} from ASTRA's.")
 
 
 if __name__ == "__main__":

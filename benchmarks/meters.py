@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import gc
 import math
+import platform
 import re
 import sys
 import time
@@ -46,6 +47,15 @@ def _turn(call: Callable[[], object]) -> float:
     repeat = partial(timed_repeatedly, call, cpu, budget=_SECONDS_PER_TURN, most=sys.maxsize)
     repeat()  # After another method, waking the second core and refilling the caches takes some ten calls.
     return repeat()[1]
+
+
+def machine() -> str:
+    """The processor, and how many threads torch takes of it."""
+    with contextlib.suppress(OSError, IndexError):
+        text = Path("/proc/cpuinfo").read_text()
+        name, family = (re.findall(rf"{field}\s*: (.*)", text)[0] for field in ("model name", "cpu family"))
+        return f"{name} (family {family}), {torch.get_num_threads()} threads"
+    return f"{platform.processor() or platform.machine()}, {torch.get_num_threads()} threads"
 
 
 @dataclass

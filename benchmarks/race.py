@@ -11,16 +11,17 @@ import torch
 from torch import Tensor
 
 import ppm
-from benchmarks.contenders import CONTENDERS, GAMMA, Contender, DoesNotFit, astra_calls
+from benchmarks.contenders import CONTENDERS, GAMMA, Contender, DoesNotFit
 from benchmarks.meters import cost, interleaved_seconds
 from ppm.batched import residual_nrmse
 from ppm.operators import ParallelBeam
-from ppm.prox import ConjugateGradient, DeepPPM, reference_map
+from ppm.prox import DeepPPM, reference_map
 from ppm.prox.solver import Method, iterate
 from ppm.prox.stopping import RelativeResidual
 
 LEVELS = (0.1, 0.01, 0.001)
 CERTIFIED_LEVEL = 0.01
+_PLAIN_CG = ("cg", "fourier_cg", "astra")
 
 
 @dataclass
@@ -33,6 +34,10 @@ class Standing:
     steps: list[float | None]
     seconds: list[float | None] = field(default_factory=list)
     certified_seconds: float | None = None
+    pair_seconds: float | None = None
+    """Of A and then Aᵀ, by its operator."""
+    exact_seconds: float | None = None
+    """Of plain CG to a residual of 1e-6, which is the publication's baseline."""
     curve: list[tuple[float, float]] = field(default_factory=list)
     """(seconds, error) on the first image, for one step and for each level."""
 
@@ -40,12 +45,10 @@ class Standing:
 @dataclass
 class Race:
     size: int
+    views: int
     sigma: float
     images: int
-    operator_seconds: float
     standings: dict[str, Standing]
-    seconds: dict[str, float]
-    """Of one pair of A and Aᵀ and of CG to 1e-6, ours and through ASTRA, and of one spectral call."""
 
 
 class Trial:
@@ -92,9 +95,9 @@ def run_race(
     truths: Callable[[ParallelBeam], list[Tensor]],
     names: Sequence[str],
     patience: float,
+    rounds: int,
 ) -> Race:
-    with cost() as building:
-        A = ParallelBeam((1, size, size), views)
+    A = ParallelBeam((1, size, size), views)
     images = [truth[None] for truth in truths(A)]
     # Otherwise the first contender would be charged for loading Lightning and timm.
     ppm.fit(ParallelBeam((1, 16, 16), 8), sigma=sigma, gamma=GAMMA, steps=2)
@@ -111,8 +114,12 @@ def run_race(
         if name == "spectral":
             guide = contender.map
         trials[name] = [Trial(contender, image, seed, guide) for seed, image in enumerate(images)]
+        if name == "cg":
+            # CG is charged only its steps to 1e-6, not the float64 check that shows when it is there.
+            reference = reference_map(A, sigma=sigma, gamma=GAMMA)
+            exact_steps = int(reference.solve(trials[name][0].v, trials[name][0].y).iterations)
         # The peers run CG too, so our CG's steps are a good guess at theirs.
-        guesses = needed["cg"] if contender.map is None or name == "astra" else [[2] * len(images)] * len(LEVELS)
+        guesses = needed["cg"] if contender.map is None or name in _PLAIN_CG[1:] else [[2] * len(images)] * len(LEVELS)
         needed[name] = [
             [trial.fewest_steps(level, guess or 2, patience) for trial, guess in zip(trials[name], row, strict=True)]
             for level, row in zip(LEVELS, guesses, strict=True)
@@ -122,31 +129,20 @@ def run_race(
             calls[name, steps] = partial(first.call, steps)
         if contender.map is not None and name != "astra":
             calls[name, "certified"] = partial(contender.map.solve, first.v, first.y, tol=CERTIFIED_LEVEL)
+        calls[name, "pair"] = lambda A=contender.operator, v=first.v: A.adjoint(A(v))
+        if name in _PLAIN_CG and exact_steps * first.seconds_per_step < patience:
+            calls[name, "exact"] = partial(first.call, exact_steps)
         first_error = fmean(trial.error(1) for trial in trials[name])
         standings[name] = Standing(set_up.seconds, set_up.peak_bytes, first_error, [_mean(row) for row in needed[name]])
 
-    yardsticks = _yardsticks(A, trials["cg"][0], sigma, patience)
-    seconds = interleaved_seconds(calls | yardsticks)
+    seconds = interleaved_seconds(calls, rounds)
     for name, standing in standings.items():
         standing.seconds = [_mean([steps and seconds[name, steps] for steps in row]) for row in needed[name]]
         standing.certified_seconds = seconds.get((name, "certified"))
+        standing.pair_seconds, standing.exact_seconds = seconds[name, "pair"], seconds.get((name, "exact"))
         marks = sorted({1, *(row[0] for row in needed[name] if row[0])})
         standing.curve = [(seconds[name, steps], trials[name][0].error(steps)) for steps in marks]
-    others = {key: seconds[key] for key in yardsticks} | {"call": seconds["spectral", 1]}
-    return Race(size, sigma, len(images), building.seconds, standings, others)
-
-
-def _yardsticks(A: ParallelBeam, trial: Trial, sigma: float, patience: float) -> dict[str, Callable[[], object]]:
-    """CG is charged only its steps to 1e-6, not the float64 check that shows when it is there."""
-    v, y, yardsticks = trial.v, trial.y, {}
-    steps = int(reference_map(A, sigma=sigma, gamma=GAMMA).solve(v, y).iterations)
-    for label, B in (("", A), ("astra ", astra_calls(A))):
-        yardsticks[f"{label}pair"] = lambda B=B: B.adjoint(B(v))
-        with cost() as pair:
-            B.adjoint(B(v))
-        if steps * pair.seconds < patience:
-            yardsticks[f"{label}cg"] = partial(ConjugateGradient(B, sigma=sigma, gamma=GAMMA).descend, v, y, steps)
-    return yardsticks
+    return Race(size, views, sigma, len(images), standings)
 
 
 def _mean(values: Sequence[float | None]) -> float | None:

@@ -1,65 +1,115 @@
-"""The tables and the plot of benchmarks/data_step.py."""
+"""The CSV file, the summary and the plot of benchmarks/data_step.py."""
 
+import csv
+import io
 import math
 from collections.abc import Sequence
 from pathlib import Path
 
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from benchmarks.contenders import CONTENDERS
 from benchmarks.race import CERTIFIED_LEVEL, LEVELS, Race, Standing
 
+Row = dict[str, str]
 
-def table(race: Race) -> str:
-    """Markdown. Each time is followed by its ratio to that of our spectral map, and by the steps taken."""
-    ours, cg = race.standings["spectral"], race.standings["cg"]
-    head = ["method", "one step", *(f"ms to {100 * level:g} %" for level in LEVELS)]
-    head += [f"ms to certify {100 * CERTIFIED_LEVEL:g} %", "set-up s", "peak MB", "pays after"]
-    rows = [head, ["---", *["--:"] * (len(head) - 1)]]
+
+def _percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+_TO_LEVEL = [f"{unit}_to_{_percent(level)}" for level in LEVELS for unit in ("ms", "steps")]
+_CERTIFY = f"ms_to_certify_{_percent(CERTIFIED_LEVEL)}"
+COLUMNS = [
+    *("machine", "size", "views", "sigma", "images", "method", "one_step_error_%", *_TO_LEVEL, _CERTIFY),
+    *("ms_one_step", "ms_A_and_At", "ms_to_1e-6", "set_up_s", "peak_MB", "pays_after_calls"),
+]
+
+
+def rows(race: Race, machine: str) -> list[Row]:
+    """One for each method. A cell is empty where the method did not get there, or the figure does not apply."""
+    problem = {key: f"{getattr(race, key):g}" for key in ("size", "views", "sigma", "images")}
+    found = []
     for name, standing in race.standings.items():
-        times = [
-            "–" if None in (seconds, own) else f"{_figure(1e3 * seconds)} ({_figure(seconds / own)}×, {steps:.3g})"
-            for seconds, own, steps in zip(standing.seconds, ours.seconds, standing.steps, strict=True)
-        ]
-        certified = "" if standing.certified_seconds is None else _figure(1e3 * standing.certified_seconds)
-        costs = [f"{standing.set_up_seconds:.1f}", f"{standing.peak_bytes / 1e6:.0f}", _break_even(standing, cg)]
-        rows.append([CONTENDERS[name][0], f"{_figure(100 * standing.first_error)} %", *times, certified, *costs])
+        plain = race.standings.get("fourier_cg" if "fourier" in name else "cg")
+        to_levels = (
+            value
+            for seconds, steps in zip(standing.seconds, standing.steps, strict=True)
+            for value in (_ms(seconds), steps)
+        )
+        figures = {
+            "one_step_error_%": 100 * standing.first_error,
+            **dict(zip(_TO_LEVEL, to_levels, strict=True)),
+            _CERTIFY: _ms(standing.certified_seconds),
+            "ms_one_step": _ms(standing.curve[0][0]),
+            "ms_A_and_At": _ms(standing.pair_seconds),
+            "ms_to_1e-6": _ms(standing.exact_seconds),
+            "set_up_s": standing.set_up_seconds,
+            "peak_MB": standing.peak_bytes / 1e6,
+        }
+        cells = {column: _figure(value) for column, value in figures.items()}
+        label, pays = CONTENDERS[name][0], _break_even(standing, plain)
+        found.append({"machine": machine, **problem, "method": label, **cells, "pays_after_calls": pays})
+    return found
 
-    t = race.seconds
-    notes = [
-        f"A then Aᵀ: {_figure(1e3 * t['pair'])} ms, {_figure(t['astra pair'] / t['pair'])}× faster than ASTRA's calls",
-        f"one spectral call: {t['call'] / t['pair']:.2f} such pairs",
-        *(
-            f"{label} to 1e-6: {_figure(t[key] / t['call'])} such calls"
-            for key, label in (("cg", "our CG"), ("astra cg", "CG through ASTRA"))
-            if key in t
-        ),
-        f"building A: {race.operator_seconds:.1f} s",
+
+def as_csv(table: Sequence[Row]) -> str:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, COLUMNS, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(table)
+    return text.getvalue()
+
+
+def summary(race: Race) -> str:
+    """Markdown: the milliseconds to each level, and their ratio to the quickest method's."""
+    times = [standing.seconds for standing in race.standings.values()]
+    best = [min(filter(None, column), default=math.nan) for column in zip(*times, strict=True)]
+    lines = [
+        [f"{race.size}², σ = {race.sigma:g}", "one step", *(f"ms to {100 * level:g} %" for level in LEVELS)],
+        ["---", *["--:"] * (1 + len(LEVELS))],
     ]
-    title = f"### {race.size}², σ = {race.sigma:g}, {race.images} image{'s' * (race.images > 1)}"
-    return "\n".join([title, "", *(f"| {' | '.join(row)} |" for row in rows), "", "; ".join(notes) + ".", ""])
+    for name, standing in race.standings.items():
+        pairs = zip(standing.seconds, best, strict=True)
+        cells = [f"{_figure(_ms(own))} ({_figure(own / least)}×)" if own else "–" for own, least in pairs]
+        lines.append([CONTENDERS[name][0], f"{_figure(100 * standing.first_error)} %", *cells])
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+def _ms(seconds: float | None) -> float | None:
+    return None if seconds is None else 1e3 * seconds
 
 
-def _break_even(standing: Standing, cg: Standing) -> str:
-    """After how many calls to 1 % the set-up has paid for itself, against our CG."""
-    seconds, to_beat = (one.seconds[LEVELS.index(0.01)] for one in (standing, cg))
-    if standing is cg or seconds is None or to_beat is None:
+def _figure(value: float | None) -> str:
+    return "" if value is None else f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def _break_even(standing: Standing, cg: Standing | None) -> str:
+    """After how many calls to 1 % the set-up has paid for itself, against our CG on the same operator."""
+    if cg is None or standing is cg:
         return ""
-    return f"{math.ceil(standing.set_up_seconds / (to_beat - seconds)):,}" if seconds < to_beat else "never"
+    seconds, to_beat = (one.seconds[LEVELS.index(0.01)] for one in (standing, cg))
+    if seconds is None or to_beat is None:
+        return ""
+    extra = max(0, standing.set_up_seconds - cg.set_up_seconds)
+    return str(math.ceil(extra / (to_beat - seconds))) if seconds < to_beat else "never"
+
+
+def _colour(name: str) -> int:
+    """A method is dark on ASTRA's model and light on the Fourier operator."""
+    method = "spectral" if name == "fourier" else name.removeprefix("fourier_")
+    return 2 * [other for other in CONTENDERS if "fourier" not in other].index(method) + (method != name)
 
 
 def plot(races: Sequence[Race], path: Path) -> None:
     sizes, sigmas = (list(dict.fromkeys(getattr(race, key) for race in races)) for key in ("size", "sigma"))
-    figure = Figure(figsize=(1.5 + 3.6 * len(sizes), 1 + 3 * len(sigmas)), layout="constrained")
+    figure = Figure(figsize=(3 + 3.6 * len(sizes), 1.5 + 3 * len(sigmas)), layout="constrained")
     grid, lines = figure.subplots(len(sigmas), len(sizes), squeeze=False, sharey=True), {}
     for race in races:
         axes = grid[sigmas.index(race.sigma), sizes.index(race.size)]
         for name, standing in race.standings.items():
-            label, colour = CONTENDERS[name][0], f"C{list(CONTENDERS).index(name)}"
+            label, colour = CONTENDERS[name][0], colormaps["tab20"](_colour(name))
             style = "o-" if label.startswith("ours") else ".--"
             points = [(1e3 * seconds, 100 * error) for seconds, error in standing.curve]
             (lines[label],) = axes.loglog(*zip(*points, strict=True), style, color=colour)
@@ -67,5 +117,5 @@ def plot(races: Sequence[Race], path: Path) -> None:
         axes.grid(alpha=0.3)
     for axes in grid[:, 0]:
         axes.set_ylabel("true Res-NRMSE, %")
-    figure.legend(lines.values(), lines, loc="outside lower center", ncols=min(5, 2 * len(sizes)), frameon=False)
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=min(4, 1 + len(sizes)), frameon=False)
     figure.savefig(path, dpi=100)
