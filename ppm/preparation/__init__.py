@@ -8,11 +8,12 @@ from ppm.preparation.field_of_view import complete_turn
 from ppm.preparation.folders import is_one_scan
 from ppm.preparation.kernels import center_kernel, remove_background
 from ppm.preparation.measurement import Measurement
+from ppm.preparation.photons import count_photons
 from ppm.preparation.pictures import prepare_picture
 from ppm.preparation.rotation_axis import find_axis
 from ppm.preparation.scan_plan import ScanOptions, ScanPlan
 from ppm.preparation.scans import plan_scan, prepare_scan
-from ppm.preparation.sinograms import air_level, dead_columns, fill_in, find_zingers, line_integrals, photon_weights
+from ppm.preparation.sinograms import air_level, dead_columns, fill_in, find_zingers, line_integrals
 from ppm.preparation.stripes import find_stripes
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "air_level",
     "center_kernel",
     "complete_turn",
+    "count_photons",
     "dead_columns",
     "fill_in",
     "find_axis",
@@ -29,7 +31,6 @@ __all__ = [
     "find_zingers",
     "is_one_scan",
     "line_integrals",
-    "photon_weights",
     "plan_scan",
     "prepare_picture",
     "prepare_scan",

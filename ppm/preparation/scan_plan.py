@@ -16,6 +16,7 @@ from ppm.io.scans import Scan
 from ppm.preparation import sinograms as raw
 from ppm.preparation.field_of_view import complete_turn
 from ppm.preparation.levels import quantile
+from ppm.preparation.photons import Photons, count_photons
 from ppm.preparation.stripes import find_stripes
 
 CORRECTIONS = ("dead_pixels", "zingers", "rings", "air", "wide_object", "offset_axis")
@@ -148,8 +149,9 @@ class ScanPlan:
             stray = raw.dead_columns(sinograms, self.center)
             sinograms, dead = raw.fill_in(sinograms, stray), dead | stray
         repairs.update(dead_pixels=int(dead.sum()), faults=int((faults & ~dead).sum()))
+        repairs["starved"] = 0 if photons is None else int((photons.starved & ~dead).sum())
         if self.zingers:
-            hits = raw.find_zingers(sinograms, photons)
+            hits = raw.find_zingers(sinograms, None if photons is None else photons.weights)
             sinograms, faults = raw.fill_in(sinograms, hits), faults | hits
             repairs["zingers"] = int(hits.sum())
         if self.rings and self.center is not None:
@@ -157,7 +159,7 @@ class ScanPlan:
             sinograms, repairs["rings"] = sinograms - stripes, int(stripes.any(dim=-1).sum())
         sinograms, weights = sinograms - self.air, None
         if photons is not None and self.weight_unit is not None:
-            weights = photons.masked_fill(faults | dead, 0) / self.weight_unit
+            weights = photons.weights.masked_fill(faults | dead, 0) / self.weight_unit
         if self.completes_turn and self.center is not None:
             angles = torch.tensor(self.geometry["angles"], dtype=torch.float64)
             sinograms, _ = complete_turn(sinograms, angles, self.center)
@@ -166,7 +168,7 @@ class ScanPlan:
             sinograms[:, None] * self.geometry.get("scale", 1.0), None if weights is None else weights[:, None], repairs
         )
 
-    def _line_integrals(self, scan: Scan) -> tuple[raw.Sinograms, raw.Faults, raw.Sinograms | None]:
+    def _line_integrals(self, scan: Scan) -> tuple[raw.Sinograms, raw.Faults, Photons | None]:
         values = scan.sinograms[:, self.views]
         if self.beam is None:
             return values, torch.zeros_like(values, dtype=torch.bool), None
@@ -177,15 +179,18 @@ class ScanPlan:
             flat = torch.tensor([quantile(row, 0.999) for row in values])[:, None, None]
         else:
             flat = raw.open_beam(values) if self.beam == "ends" else torch.ones(())
-        sinograms, faults = raw.line_integrals(values, flat, dark)
-        return raw.fill_in(sinograms, faults), faults, raw.photon_weights(values - dark)
+        photons = count_photons(values - dark)
+        sinograms, faults = raw.line_integrals(photons.counts, flat - dark)
+        return raw.fill_in(sinograms, faults), faults, photons
 
 
 def describe_repairs(repairs: Mapping[str, int]) -> dict[str, str]:
     """The counts of `Corrected` as sentences, each with the key that switches it off."""
-    dead, faults, zingers, rings = (repairs.get(key, 0) for key in ("dead_pixels", "faults", "zingers", "rings"))
+    keys = ("dead_pixels", "faults", "starved", "zingers", "rings")
+    dead, faults, starved, zingers, rings = (repairs.get(key, 0) for key in keys)
     sentences = {
         "repaired": (dead + faults, f"{dead} dead pixels and {faults} other readings outside the range of the fields"),
+        "starved": (starved, f"{starved} readings are at the dark level, so what they cross is denser than it comes out"),
         "zingers": (zingers, f"{zingers} stray hits filled in (zingers=false keeps them)"),
         "rings": (rings, f"stripes subtracted in {rings} detector row{'s' * (rings > 1)} (rings=false keeps them)"),
     }

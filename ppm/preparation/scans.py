@@ -15,9 +15,10 @@ from ppm.io.scans.scan import FEWEST_VIEWS, sample_of
 from ppm.preparation import field_of_view, guesses
 from ppm.preparation.levels import contrast, quantile
 from ppm.preparation.measurement import Measurement, check_result_size
+from ppm.preparation.photons import count_photons
 from ppm.preparation.rotation_axis import find_axis
 from ppm.preparation.scan_plan import ScanOptions, ScanPlan, describe_repairs
-from ppm.preparation.sinograms import Sinograms, air_level, line_integrals, photon_weights
+from ppm.preparation.sinograms import Sinograms, air_level, line_integrals
 
 _BEAMS = {
     "flat": "counts, corrected by a flat field",
@@ -73,7 +74,7 @@ def plan_scan(scan: Scan, **options: Any) -> ScanPlan:
         assumed["air"] = f"its level of {air:.3g} is subtracted (air=false keeps it)"
     center, assumed["axis"] = _center(scan, sinograms, angles, given)
     if (unit := _weight_unit(scan, beam, given)) is not None:
-        assumed["weights"] = "by the photons of each reading, and none in the dark (weights=false makes them equal)"
+        assumed["weights"] = "by the photons of each reading (weights=false makes them equal)"
     plan = replace(plan, center=center, rings=given.rings, weight_unit=unit, assumed=assumed)
     return _with_geometry(plan, sinograms, angles, center, given, name)
 
@@ -163,11 +164,11 @@ def _weight_unit(scan: Scan, beam: str | None, given: ScanOptions) -> float | No
         if given.weights:
             raise InputError(f"weights=true needs counts, but {scan.origin.name} holds line integrals.")
         return None
-    photons = photon_weights(scan.sinograms - (0 if scan.dark is None else scan.dark))
-    lit = photons[(photons > 0).any(dim=1, keepdim=True).expand_as(photons)]
-    if not len(lit) or (given.weights is None and quantile(lit, 0.99) < _WEIGHTS_PAY * quantile(lit, 0.01)):
+    counts = scan.sinograms - (0 if scan.dark is None else scan.dark)
+    live = counts[(counts > 0).any(dim=1, keepdim=True) & (counts > 0).any(dim=2, keepdim=True)]
+    if not len(live) or (given.weights is None and quantile(live, 0.99) < _WEIGHTS_PAY * quantile(live, 0.005)):
         return None
-    return float(lit.mean())
+    return float(count_photons(counts).weights.mean())
 
 
 def _with_geometry(

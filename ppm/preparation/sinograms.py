@@ -1,4 +1,4 @@
-"""From a detector's raw counts to line integrals and their weights, and the readings that must be replaced."""
+"""From a detector's raw counts to line integrals, and the readings that must be replaced."""
 
 import numpy as np
 import scipy.ndimage
@@ -71,26 +71,6 @@ def line_integrals(counts: Sinograms, flat: Tensor, dark: Tensor | float = 0.0) 
     bright = torch.tensor([quantile(row, 0.9) for row in torch.atleast_3d(beam)])[:, None, None]
     faults = (beam <= 0.02 * bright) | ~(transmission > 0) | (transmission > 1.5)
     return -transmission.masked_fill_(faults, 1).log_(), faults
-
-
-def photon_weights(counts: Sinograms) -> Sinograms:
-    """The inverse variance of the line integrals of ``counts``, from which the dark field is already subtracted.
-
-    It is c² / (c + r²) for c photons and a read noise of r, which shows in the readings below zero. A reading that
-    cannot be told from the dark gets none. The unit is that of the counts, since the camera's gain is not known.
-    """
-    weights = []
-    for row in counts:
-        # A dead pixel reads zero or less in every view, and says nothing of the read noise.
-        below = row[(row < 0) & (row > 0).any(dim=0)]
-        read_noise = float(below.abs().median()) / 0.6745 if len(below) > 8 else 0.0
-        light = row.clamp(min=0)
-        if read_noise:
-            gain = estimate_noise(row, 1 / (light + read_noise**2)) ** 2 or 1.0
-            around = torch.from_numpy(scipy.ndimage.uniform_filter(row.numpy(), 3))
-            light = light**2 / (light + read_noise**2 / gain) * (torch.minimum(around, row) > 2 * read_noise)
-        weights.append(light)
-    return torch.stack(weights)
 
 
 def find_zingers(sinograms: Sinograms, weights: Sinograms | None = None) -> Faults:

@@ -78,7 +78,7 @@ def _mirrored(d: np.ndarray, center: float, usual: np.ndarray) -> np.ndarray:
     even, odd = (scipy.ndimage.uniform_filter1d((d + sign * across) ** 2 / 4, 5) for sign in (1, -1))
     # Between two columns a sharp edge is sampled unlike its image, but still stands out on both sides.
     outstanding = scipy.ndimage.maximum_filter1d(np.abs(d) * (np.abs(d) > 4 * usual), 3)
-    paired = np.minimum(outstanding, 3 * np.interp(2 * (center - 1) - places, places, outstanding, left=0, right=0))
+    paired = outstanding * (np.interp(2 * (center - 1) - places, places, outstanding, 0, 0) > 0.4 * outstanding)
     size = np.maximum(np.sqrt((even - 2 * odd - 2 * usual**2).clip(0)), paired)
     return 3 * scipy.ndimage.maximum_filter1d(size, 3)
 

@@ -12,7 +12,7 @@ import torch
 
 import ppm
 from ppm.io import Scan, read_scan
-from ppm.preparation import ScanPlan, plan_scan, prepare_scan
+from ppm.preparation import ScanPlan, find_stripes, plan_scan, prepare_scan
 from tests.scans import counts_of, noisy, nrmse, phantom, project, scan_of
 
 DEGREES = np.arange(90) * 2.0
@@ -51,16 +51,22 @@ def test_zingers(control):
     assert "zingers" not in prepare_scan(scan, zingers=False).assumed
 
 
-@pytest.mark.parametrize("share", [1, 0.06], ids=["everywhere", "a few"])
-def test_rings(control, share):
+def test_rings(control):
     truth, sinogram, error = control
-    rng = np.random.default_rng(2)
-    stripes = rng.standard_normal(len(truth)) * (rng.random(len(truth)) < share) * 0.02 / share**0.4
+    stripes = 0.02 * np.random.default_rng(2).standard_normal(len(truth))
     scan = scan_of(counts_of(sinogram + stripes), DEGREES, flat=10_000)
     x, assumed = solved(scan)
     assert nrmse(x, truth) < 1.5 * error
     assert "rings=false" in assumed["rings"]
     assert "rings" not in prepare_scan(scan, rings=False).assumed
+
+
+def test_a_few_strong_stripes_are_found_and_no_other_column_is_touched(control):
+    stripes = np.zeros(len(control[0]))
+    stripes[[5, 22, 29, 47]] = [0.05, -0.1, 0.06, 0.08]
+    found = find_stripes(torch.from_numpy(noisy(control[1] + stripes, 0.01))[None], len(stripes) // 2).flatten()
+    np.testing.assert_allclose(found, stripes, atol=0.01)
+    assert found.count_nonzero() == 4
 
 
 def test_a_level_in_the_air(control):
@@ -91,6 +97,8 @@ def test_counts_that_fall_to_the_dark_level():
     )
     result, assumed = solved(scan)
     assert nrmse(result, truth, outside) < 0.4
+    assert result[scipy.ndimage.binary_erosion(inclusion)].min() > 0.3
+    assert "dark level" in assumed["starved"]
     assert "weights=false" in assumed["weights"]
     assert prepare_scan(scan, weights=False).weights is None
 

@@ -11,7 +11,8 @@ import tifffile
 from ppm.io.scans.unfinished import UnfinishedVolume
 from tests.scans import noisy, nrmse, phantom, project, save_volume
 
-VOLUME = ["input=scan.h5", "block_rows=2", "cache=null"]
+QUICK = ["cache=null", "iterations=3"]
+VOLUME = ["input=scan.h5", "block_rows=2", *QUICK]
 
 
 @pytest.fixture
@@ -41,14 +42,14 @@ def interrupt_at(monkeypatch, block):
 
 
 def test_the_size_of_the_blocks_changes_only_the_rounding(command, whole):
-    command("input=scan.h5", "output=one.npy", "block_rows=7", "cache=null")
+    command("input=scan.h5", "output=one.npy", "block_rows=7", *QUICK)
     np.testing.assert_allclose(np.load("one.npy"), whole, atol=1e-3 * whole.max())
     assert names() == ["one.npy", "scan.h5", "whole.tif"]
 
 
 def test_a_killed_command_goes_on_and_gives_the_same_pixels(command):
     save_volume("scan.h5", rows=12)
-    keys = ["input=scan.h5", "block_rows=1", "cache=null", "iterations=20"]
+    keys = ["input=scan.h5", "block_rows=1", *QUICK]
     with subprocess.Popen([sys.executable, "-m", "ppm", "reconstruct", *keys, "output=out.npy"]) as process:
         while not list(Path().glob("out.npy.unfinished-*/block-00001.safetensors")) and process.poll() is None:
             time.sleep(0.005)
@@ -91,7 +92,7 @@ def test_a_folder_of_projections_gives_the_same_volume(command, whole):
         for view, frame in enumerate(file["exchange/data"]):
             tifffile.imwrite(f"scan/{view}.tif", frame)
         tifffile.imwrite("scan/flat.tif", file["exchange/data_white"][0].astype(np.uint16))
-    command("input=scan", "operator=xct", "block_rows=2", "cache=null")
+    command("input=scan", "operator=xct", "block_rows=2", *QUICK)
     np.testing.assert_allclose(tifffile.imread("scan-reconstructed.tif"), whole, atol=1e-3 * whole.max())
     assert "never overwritten" in command("input=scan", "operator=xct", "output=scan/3.tif", "overwrite=true", status=1)
 
@@ -101,7 +102,7 @@ def test_a_folder_of_sinograms_gives_a_slice_for_each(command):
     truth = [phantom(33, seed) * (1 + seed / 4) for seed in range(8)]
     for number, image in enumerate(truth):
         np.save(f"in/{number}.npy", noisy(project(image, np.arange(45) * 4.0)))
-    command("input=in", "output=out", "operator=xct")
+    command("input=in", "output=out", "operator=xct", *QUICK)
     assert max(nrmse(np.load(f"out/{number}.npy"), image) for number, image in enumerate(truth)) < 0.15
 
 
