@@ -8,13 +8,15 @@ command, and those that each choice in a group brings.
 import inspect
 import json
 import pkgutil
+import sys
 from pathlib import Path
 
 import pytest
+import yaml
 from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
 
-from ppm.cli.main import COMMANDS
+from ppm.cli.main import COMMANDS, main
 
 RELEASED = json.loads((Path(__file__).parent / "stored" / "interface_0.1.0.json").read_text())
 
@@ -75,12 +77,16 @@ def has(config, key):
     return isinstance(config, dict) and group in config and (not rest or has(config[group], rest))
 
 
-def test_every_released_command_choice_and_key_composes():
-    missing = {}
+def test_every_released_command_choice_and_key_composes(monkeypatch, capsys):
+    missing = []
     with initialize_config_module("ppm.conf", version_base="1.3"):
         for line, keys in RELEASED["configs"].items():
             command, *choices = line.split()
             assert command in COMMANDS
             config = OmegaConf.to_container(compose(command, choices))
-            missing[line] = [key for key in keys.split() if not has(config, key)]
-    assert not {line: keys for line, keys in missing.items() if keys}
+            missing += [(line, key) for key in keys.split() if not has(config, key)]
+    # Where a default has changed, a command goes back to the old one for a key that only it has.
+    for line, key in missing:
+        monkeypatch.setattr(sys, "argv", ["ppm", *line.split(), f"{key}=1", "--cfg", "job"])
+        main()
+        assert has(yaml.safe_load(capsys.readouterr().out), key), f"ppm {line} has lost {key}"

@@ -3,21 +3,24 @@
 import dataclasses
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from omegaconf import DictConfig, OmegaConf
-from pytorch_lightning import Callback
+from omegaconf import DictConfig
 
 from ppm.checks import whole_number
 from ppm.cli.messages import unknown_key
+from ppm.cli.overrides import as_values
+from ppm.cli.prior_setup import with_denoiser
 from ppm.cli.run_folder import RECORD
 from ppm.errors import InputError
 from ppm.evaluation import Protocol, load_images
 from ppm.evaluation.journal import UNFINISHED
 from ppm.operators import LinearOperator
 from ppm.reconstruction import build_prior
-from ppm.reports import callback
 from ppm.reports.terminal import progress_bars
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Callback
 
 # BM3D's time goes with the number of values, so mace_images=auto takes as many images as hold this many.
 _AUTO_MACE_VALUES = 3 * 256 * 256
@@ -30,7 +33,7 @@ def build_protocol(
     cfg: DictConfig, A: LinearOperator, *, gamma: float, seed: int, cache: Path | None = None
 ) -> Protocol:
     """Read the test images and check every setting, so that nothing is found wanting after training."""
-    settings = _plain(cfg.eval)
+    settings = as_values(cfg.eval)
     if unknown := sorted(settings.keys() - _KEYS):
         raise InputError(unknown_key(f"eval.{unknown[0]}", _KEYS))
     root = None if settings.get("root") is None else str(settings["root"])
@@ -42,12 +45,16 @@ def build_protocol(
     options = {key: settings[key] for key in _PROTOCOL_KEYS & settings.keys()}
     if options.get("mace_images") == "auto":
         options["mace_images"] = max(1, _AUTO_MACE_VALUES // math.prod(A.input_shape))
-    prior = None if options.get("mace_images") == 0 else build_prior(_plain(cfg.prior), default_sigma=gamma)
+    prior = None
+    if options.get("mace_images") != 0:
+        prior = build_prior(with_denoiser(as_values(cfg.prior), cfg.get("import_paths", ())), default_sigma=gamma)
     return Protocol(images, prior, seed, **options)
 
 
-def evaluation_callbacks(cfg: DictConfig, A: LinearOperator, run_dir: Path) -> list[Callback]:
+def evaluation_callbacks(cfg: DictConfig, A: LinearOperator, run_dir: Path) -> "list[Callback]":
     """The callbacks that ``cfg.eval`` asks for, in the order in which they must run."""
+    from ppm.reports import callback  # Lightning takes seconds to import, and `ppm evaluate` does without it.
+
     if cfg.eval.name == "none":
         return []
     standalone_period, mace_period = (
@@ -64,8 +71,3 @@ def evaluation_callbacks(cfg: DictConfig, A: LinearOperator, run_dir: Path) -> l
         mace_every_n_epochs=mace_period,
         show=True,
     )
-
-
-def _plain(group: DictConfig) -> dict[str, Any]:
-    contents: Any = OmegaConf.to_container(group, resolve=True, throw_on_missing=True)
-    return contents

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import hydra
 from omegaconf import DictConfig
 
+from ppm.cli.entry import command
 from ppm.cli.overrides import literal
 from ppm.cli.run_folder import Run, find_runs
 from ppm.errors import InputError
@@ -48,7 +48,7 @@ def main() -> None:
     _report()
 
 
-@hydra.main(config_path="pkg://ppm.conf", config_name="report", version_base="1.3")
+@command("report")
 def _report(cfg: DictConfig) -> None:
     folders = [Path(str(name)) for name in ([cfg.runs] if isinstance(cfg.runs, str) else cfg.runs or [])]
     if not folders:
@@ -57,7 +57,9 @@ def _report(cfg: DictConfig) -> None:
         raise InputError(f"published must be true or false, but it is {cfg.published!r}.")
     runs = {run.path.resolve(): run for folder in folders for run in _runs_in(folder)}
 
-    output = Path(cfg.output) if cfg.output else folders[0] / "report" if len(folders) == 1 else Path("outputs/report")
+    output = (
+        Path(str(cfg.output)) if cfg.output else folders[0] / "report" if len(folders) == 1 else Path("outputs/report")
+    )
     if (output / "model.safetensors").exists() or output.resolve() in runs:
         raise InputError(f"{output} is a run, whose own results would be overwritten. Choose another output=.")
 
@@ -81,7 +83,10 @@ def _job(name: str, run: Run) -> Job:
         choices |= {"images": f"{results.test_set} ({len(results.images)})"}
         if results.prior is not None:
             # The prior's arguments are left out, because its noise level follows γ.
-            choices |= {"prior": results.prior.partition("(")[0], "eval.mace_images": results.mace_images}
+            choices |= {
+                "prior": re.sub(r"(\(|, )\w+=.*", "", results.prior).replace("(", " "),
+                "eval.mace_images": results.mace_images,
+            }
         choices |= {f"eval.{key}": value for key, value in results.settings.items() if key != "seed"}
     sigma, gamma = (_number(run.config.get(key)) for key in ("sigma", "gamma"))
     return Job(name, str(run.config.get("name")), sigma, gamma, choices, run.state, results, reason)

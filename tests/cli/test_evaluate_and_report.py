@@ -122,6 +122,31 @@ def test_a_users_operator_is_imported_only_on_trust(tmp_path, capsys):
     assert Results.load(tmp_path / "run").row("ppm_refined").res_nrmse <= 0.01
 
 
+def test_the_learned_prior_and_a_denoiser_of_ones_own(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (tmp_path / "lab_denoisers.py").write_text("def shrink(x, sigma, by=1):\n    return x * (1 - by * sigma)\n")
+    results = []
+    for prior in (
+        ["prior=learned"],
+        ["prior=custom", "prior.denoiser._target_=lab_denoisers.shrink"],
+        ["+prior._target_=lab_denoisers.shrink", "+prior.by=5"],
+    ):
+        ppm("evaluate", f"run={run}", *prior, "eval.images=1", "eval.methods=[]", "eval.mace_methods=[]")
+        results.append(Results.load(run))
+    assert [result.prior.split("(")[0] for result in results] == ["LearnedPrior", "CustomPrior", "CustomPrior"]
+    assert results[1].row("analytic").mace_psnr > results[2].row("analytic").mace_psnr
+
+
+def test_a_stored_runs_denoiser_is_imported_only_on_trust(run, capsys):
+    stored = Run.open(run)
+    stored.config["prior"] = {"name": "custom", "sigma": None, "denoiser": {"_target_": "absent_module.denoise"}}
+    stored.record("interrupted")
+    with pytest.raises(SystemExit, match="1"):
+        ppm("train", f"resume={run}")
+    assert "trust=true" in capsys.readouterr().err
+    ppm("evaluate", f"run={run}", "eval.images=1", "eval.methods=[]", "eval.mace_images=0")
+
+
 def test_report_merges_a_sweep_and_lists_what_has_no_results(sweep, run, tmp_path, capsys):
     damaged = Path(shutil.copytree(run, tmp_path / "damaged"))
     (damaged / "results.json").write_text("{")

@@ -93,9 +93,15 @@ def test_a_whole_reconstruction_stays_on_the_device(A, device):
     assert ppm.reconstruct(A.to(device), y, iterations=2).value.device == device
 
 
+class Smoothing(torch.nn.Conv2d):
+    def forward(self, x, sigma):
+        return x - sigma * super().forward(x)
+
+
 @pytest.mark.parametrize("name", PRIORS)
 def test_a_prior_answers_on_the_device(name, device):
-    prior = build_prior({"name": name}, default_sigma=0.05)
+    own = {"denoiser": Smoothing(1, 1, 3, padding=1)} if name == "custom" else {}
+    prior = build_prior({"name": name, **own}, default_sigma=0.05)
     v = torch.rand(1, 1, 16, 16, generator=torch.Generator().manual_seed(0))
     x = prior(v.to(device))
     assert x.device == device
