@@ -20,6 +20,7 @@ from ppm.preparation.sinograms import Sinograms, robust_std, some_views
 
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 12, 16
 _FAINTEST = 0.001  # of the contrast: the ripple of a simulation's own grid is as large
+_FEWEST_BINS, _WIDEST = 64, 16
 _ROUNDS = 8
 
 
@@ -32,16 +33,32 @@ def find_stripes(sinograms: Sinograms, center: float) -> Float[Tensor, "row 1 co
     _, views, columns = sinograms.shape
     if views < _FEWEST_VIEWS or columns < _FEWEST_COLUMNS:
         return sinograms.new_zeros(len(sinograms), 1, columns)
-    found = [_stripes(some_views(row).double().numpy(), center, contrast(row)) for row in sinograms]
+    found = [_at_every_width(some_views(row).double().numpy(), center, contrast(row)) for row in sinograms]
     return torch.from_numpy(np.stack(found)).to(sinograms)[:, None]
+
+
+def _at_every_width(sinogram: np.ndarray, center: float, scale: float) -> np.ndarray:
+    """Broad stripes are narrow ones of a binned detector. They are sought only beside narrow ones in every column."""
+    g, columns, width = _stripes(sinogram, center, scale), sinogram.shape[1], 1
+    while g.all() and columns // (width := width * 2) >= _FEWEST_BINS and width <= _WIDEST:
+        bins = columns // width
+        binned = (sinogram - g)[:, : bins * width].reshape(-1, bins, width).mean(axis=2)
+        broad = _stripes(binned, (center + 0.5) / width - 0.5, scale)
+        if broad.all():
+            g = g + np.interp((np.arange(columns) + 0.5) / width - 0.5, np.arange(bins), broad)
+    return g
 
 
 def _stripes(sinogram: np.ndarray, center: float, scale: float) -> np.ndarray:
     d, chance, doubt = _typical_curvature(sinogram, _FAINTEST * scale)
     # The stripes' size shows best in the fourth difference, where an object leaves least. Its taps' squares sum to 70.
     size = float(robust_std(np.diff(d, n=2))) / np.sqrt(70)
-    if size < max(2.5 * np.median(np.hypot(chance, doubt)) / np.sqrt(6), _FAINTEST * scale):
+    early, late = (np.median(np.diff(half, n=2, axis=1), axis=0) for half in np.array_split(sinogram, 2))
+    stands_out = np.sqrt(6) * size > 2.5 * np.median(np.hypot(chance, doubt))
+    if size < _FAINTEST * scale or not (stands_out or _lasts(early, late, center)):
         size = 0.0
+    elif not stands_out:  # a grainy object shapes every view, but not their typical value
+        doubt = np.minimum(doubt, np.sqrt(scipy.ndimage.uniform_filter1d((early - late) ** 2, 7).clip(0)) / 2)
     usual = np.hypot(np.sqrt(6) * size, chance)
     variance = chance**2 + doubt**2 + _mirrored(d, center, usual) ** 2
 
@@ -71,14 +88,24 @@ def _typical_curvature(sinogram: np.ndarray, floor: float) -> tuple[np.ndarray, 
     return d, 1.2 * noise / np.sqrt(len(sinogram)), 0.3 * scipy.ndimage.uniform_filter1d(excess, 3)
 
 
+def _lasts(early: np.ndarray, late: np.ndarray, center: float) -> bool:
+    """Whether both halves of the scan have the same pattern in d, leaving out whatever is round."""
+    common, different = (np.diff(d - _across(d, center), n=2) for d in (early + late, early - late))
+    return bool(robust_std(common) > (1 + 8 / np.sqrt(len(common))) * robust_std(different))
+
+
+def _across(d: np.ndarray, center: float) -> np.ndarray:
+    """d, mirrored about the axis."""
+    places = np.arange(len(d))
+    return np.interp(2 * (center - 1) - places, places, d, left=0, right=0)
+
+
 def _mirrored(d: np.ndarray, center: float, usual: np.ndarray) -> np.ndarray:
     """The size of d where it is like its mirror image about the axis, and more so than stripes are by chance."""
-    places = np.arange(len(d))
-    across = np.interp(2 * (center - 1) - places, places, d, left=0, right=0)
-    even, odd = (scipy.ndimage.uniform_filter1d((d + sign * across) ** 2 / 4, 5) for sign in (1, -1))
+    even, odd = (scipy.ndimage.uniform_filter1d((d + sign * _across(d, center)) ** 2 / 4, 5) for sign in (1, -1))
     # Between two columns a sharp edge is sampled unlike its image, but still stands out on both sides.
     outstanding = scipy.ndimage.maximum_filter1d(np.abs(d) * (np.abs(d) > 4 * usual), 3)
-    paired = outstanding * (np.interp(2 * (center - 1) - places, places, outstanding, 0, 0) > 0.4 * outstanding)
+    paired = outstanding * (_across(outstanding, center) > 0.4 * outstanding)
     size = np.maximum(np.sqrt((even - 2 * odd - 2 * usual**2).clip(0)), paired)
     return 3 * scipy.ndimage.maximum_filter1d(size, 3)
 
