@@ -39,17 +39,20 @@ def find_stripes(sinograms: Sinograms, center: float) -> Float[Tensor, "row 1 co
 
 def _at_every_width(sinogram: np.ndarray, center: float, scale: float) -> np.ndarray:
     """Broad stripes are narrow ones of a binned detector. They are sought only beside narrow ones in every column."""
-    g, columns, width = _stripes(sinogram, center, scale), sinogram.shape[1], 1
+    columns, grainy = sinogram.shape[1], _is_grainy(sinogram)
+    g, width = _stripes(sinogram, center, scale, grainy), 1
     while g.all() and columns // (width := width * 2) >= _FEWEST_BINS and width <= _WIDEST:
-        bins = columns // width
-        binned = (sinogram - g)[:, : bins * width].reshape(-1, bins, width).mean(axis=2)
-        broad = _stripes(binned, (center + 0.5) / width - 0.5, scale)
+        broad = _stripes(_binned(sinogram - g, width), (center + 0.5) / width - 0.5, scale, grainy)
         if broad.all():
-            g = g + np.interp((np.arange(columns) + 0.5) / width - 0.5, np.arange(bins), broad)
+            g = g + np.interp((np.arange(columns) + 0.5) / width - 0.5, np.arange(len(broad)), broad)
     return g
 
 
-def _stripes(sinogram: np.ndarray, center: float, scale: float) -> np.ndarray:
+def _binned(sinogram: np.ndarray, width: int) -> np.ndarray:
+    return sinogram[:, : sinogram.shape[1] // width * width].reshape(len(sinogram), -1, width).mean(axis=2)
+
+
+def _stripes(sinogram: np.ndarray, center: float, scale: float, grainy: bool) -> np.ndarray:
     d, chance, doubt = _typical_curvature(sinogram, _FAINTEST * scale)
     # The stripes' size shows best in the fourth difference, where an object leaves least. Its taps' squares sum to 70.
     size = float(robust_std(np.diff(d, n=2))) / np.sqrt(70)
@@ -57,9 +60,12 @@ def _stripes(sinogram: np.ndarray, center: float, scale: float) -> np.ndarray:
     stands_out = np.sqrt(6) * size > 2.5 * np.median(np.hypot(chance, doubt))
     if size < _FAINTEST * scale or not (stands_out or _lasts(early, late, center)):
         size = 0.0
-    elif not stands_out:  # a grainy object shapes every view, but not their typical value
-        doubt = np.minimum(doubt, np.sqrt(scipy.ndimage.uniform_filter1d((early - late) ** 2, 7).clip(0)) / 2)
     usual = np.hypot(np.sqrt(6) * size, chance)
+    if size and grainy:
+        # No edge stands out, so the plain mean is best. What it keeps of the noise is a stripe too, and may go.
+        d = np.diff(sinogram.mean(axis=0), n=2)
+        chance, doubt = np.full_like(d, size / 4), np.zeros_like(d)
+        usual = np.maximum(usual, 2 * robust_std(d))
     variance = chance**2 + doubt**2 + _mirrored(d, center, usual) ** 2
 
     # A few stripes are far stronger than the rest, and a few columns far less sure. Each round learns which.
@@ -86,6 +92,15 @@ def _typical_curvature(sinogram: np.ndarray, floor: float) -> tuple[np.ndarray, 
         d = (weights * curvature).sum(axis=0) / weights.sum(axis=0)
     excess = np.sqrt(np.maximum(robust_std(curvature, axis=0) ** 2 - noise**2, 0))
     return d, 1.2 * noise / np.sqrt(len(sinogram)), 0.3 * scipy.ndimage.uniform_filter1d(excess, 3)
+
+
+def _is_grainy(sinogram: np.ndarray) -> bool:
+    """Whether the object's grain fills every view: second differences are normal, yet alike from view to view."""
+    if sinogram.shape[1] < 4 * _FEWEST_BINS:
+        return False
+    curvature = np.diff(_binned(sinogram - sinogram.mean(axis=0), _WIDEST), n=2, axis=1)
+    is_noise = (curvature[1:] * curvature[:-1]).mean() <= 0.3 * curvature.var()
+    return bool(not is_noise and curvature.std() < 1.25 * robust_std(curvature))
 
 
 def _lasts(early: np.ndarray, late: np.ndarray, center: float) -> bool:
