@@ -20,6 +20,9 @@ def full_precision() -> Iterator[None]:
     TF32 rounds at 3e-4, which is above what checks, references and certificates allow. Also serves as a decorator.
     """
     settings = [switch.fp32_precision for switch in _SWITCHES]
+    if set(settings) == {"ieee"}:
+        yield
+        return
     # torch keeps older flags beside these switches, and refuses to read a flag that disagrees with its switch.
     _switch_to_ieee()
     matmul, cudnn = torch.get_float32_matmul_precision(), _cudnn_flag()

@@ -105,8 +105,10 @@ class LinearOperator(nn.Module):
 
     def normal(self, x: Images) -> Images:
         """AᵀA x."""
+        if not self.normal_is_convolution:
+            return self.adjoint(self(x))
         require_batch("x", x, self.input_shape)
-        return apply_linear(x, self._normal, self._normal) if self.normal_is_convolution else self.adjoint(self(x))
+        return apply_linear(x, self._normal, self._normal)
 
     def initial_guess(self, y: Measurements) -> Images:
         """A cheap first reconstruction: by default, the multiple of Aᵀy that fits y best."""

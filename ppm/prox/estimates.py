@@ -17,13 +17,12 @@ class Estimate:
     Attributes:
         size: the norm of the true residual, and ``first_size`` that at v.
         bound: at least the Res-NRMSE of x.
-        moved: (x − v) / size, or None while x is v.
     """
 
     def __init__(self, A: LinearOperator, lam: float, v: Images, y: Measurements) -> None:
         self._A, self._lam, self._v, self._y = A, lam, v, y
         self.x = v
-        self.moved: Images | None = None
+        self._moved: Images | None = None
         self._residual = self._right_hand_side(y.to(v.dtype) - A(v))
         self.size = self.first_size = norm(self._residual.double())
         self.at_rest = self.size == 0
@@ -32,6 +31,14 @@ class Estimate:
     def unit_residual(self) -> Tensor:
         """At unit norm, float32 neither overflows nor underflows, whatever the units of A and y."""
         return (self._residual * spread(ratio(torch.ones_like(self.size), self.size), self._residual)).to(self.x.dtype)
+
+    def correction(self, h: Images) -> Images:
+        """x − v after a descent on the `unit_residual` has moved by h, at that descent's scale."""
+        if self.x is self._v:
+            return h
+        if self._moved is None:
+            self._moved = ratio(self.x - self._v, spread(self.size, h).to(h.dtype))
+        return self._moved + h
 
     def distance(self, residual_norm: PerImage) -> PerImage:
         """The most that an image with such a residual is from F."""
@@ -43,7 +50,7 @@ class Estimate:
         certificate = certify(self._A, self._lam, self._v, self._y, self.x, self._advanced_dual(descent))
         self._residual, self.bound = certificate.residual, certificate.bound.masked_fill(self.at_rest, 0)
         self.size = norm(self._residual)
-        self.moved = ratio(self.x - self._v, spread(self.size, self.x).to(self.x.dtype))
+        self._moved = None
 
     def _right_hand_side(self, r: Measurements) -> Tensor:
         return self._A.adjoint(r)

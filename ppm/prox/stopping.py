@@ -35,8 +35,7 @@ class ErrorBound:
         return estimate.bound
 
     def forecast(self, estimate: Estimate, left: PerImage, h: Images) -> PerImage:
-        moved = h if estimate.moved is None else estimate.moved + h
-        return relative_bound(estimate.distance(left), norm(moved))
+        return relative_bound(estimate.distance(left), norm(estimate.correction(h)))
 
 
 @dataclass(frozen=True)
