@@ -19,7 +19,7 @@ class DataAgent:
         self._F, self._planes = F, readings.planes(F.operator)
         self._count = max(1, BATCH_VALUES // math.prod(F.operator.input_shape))
         parts = (self._planes[first : first + self._count] for first in range(0, len(self._planes), self._count))
-        self._agents = [F.agent(part.y, steps=steps, tol=tol, **_weights(part)) for part in parts]
+        self._agents = [F.agent(part.y, steps=steps, tol=tol, weights=part.weights) for part in parts]
 
     def __call__(self, v: Images) -> Images:
         parts = v.reshape(-1, *self._F.operator.input_shape).split(self._count)
@@ -30,13 +30,9 @@ class DataAgent:
     def accuracy(self) -> str:
         """How far the last answer for the first image was from a certified one."""
         (v, answer), first = self._last_call, self._planes[:1]
-        reference = self._F.solve(v, first.y, tol=_REFERENCE_TOL, max_iter=_REFERENCE_STEPS, **_weights(first))
+        reference = self._F.solve(v, first.y, _REFERENCE_TOL, _REFERENCE_STEPS, weights=first.weights)
         error, bound = float(residual_nrmse(answer, reference.value, v)), float(reference.error_bound)
         if not math.isfinite(error):
             return "it had nothing left to correct"
         certainty = f"certified to {100 * bound:.2g} %" if bound < 1 else "that could not be certified"
         return f"the last was {100 * error:.2g} % (Res-NRMSE) from a solution {certainty}"
-
-
-def _weights(readings: Readings) -> dict:
-    return {} if readings.weights is None else {"weights": readings.weights}

@@ -6,11 +6,10 @@ from typing import Any
 
 from ppm.batched import Images
 from ppm.errors import InputError
-from ppm.reconstruction import Agent, build_prior
+from ppm.operators import LinearOperator
+from ppm.reconstruction import Agent, CustomPrior, TotalVariation, build_prior
 
 Prior = str | Mapping[str, Any] | Callable[..., Images]
-
-DEFAULT = "tv"
 
 
 def check_prior(prior: Prior | None) -> None:
@@ -24,14 +23,18 @@ def or_default(prior: Prior | None, shape: tuple[int, ...]) -> Prior:
     """A signal has no picture's texture for a denoiser to know, so it gets total variation."""
     if prior is not None:
         return prior
-    return DEFAULT if len(shape) > 2 and min(shape[-2:]) > 1 else "tv"
+    return "learned" if len(shape) > 2 and min(shape[-2:]) > 1 else "tv"
 
 
 def name_of(prior: Prior) -> str:
     if isinstance(prior, str | Mapping):
         settings = _as_mapping(prior)
-        return str(settings.get("name") or settings.get("_target_"))
-    return getattr(prior, "__name__", type(prior).__name__)
+        return name_of(settings["denoiser"]) if "denoiser" in settings else settings["name"]
+    return (prior if isinstance(prior, CustomPrior) else CustomPrior(prior, 1.0)).name
+
+
+def is_total_variation(prior: Prior) -> bool:
+    return isinstance(prior, TotalVariation) or name_of(prior) == "tv"
 
 
 def stated_level(prior: Prior) -> float | None:
@@ -41,12 +44,14 @@ def stated_level(prior: Prior) -> float | None:
     return getattr(prior, "sigma", None) if _is_agent(prior) else None
 
 
-def prior_agent(prior: Prior, level: float, unit: float, nonnegative: bool) -> Agent:
+def prior_agent(prior: Prior, level: float, unit: float, nonnegative: bool, A: LinearOperator) -> Agent:
     """The agent that removes noise of ``level`` from images. Both are in multiples of ``unit``."""
     denoise = _denoiser(prior, level, unit)
 
     def agent(v: Images) -> Images:
         x = denoise(v)
+        if (support := A.support(x)) is not None:
+            x = x * support
         return x.clamp_min(0) if nonnegative else x
 
     return agent
@@ -56,7 +61,7 @@ def _denoiser(prior: Prior, level: float, unit: float) -> Agent:
     if isinstance(prior, str | Mapping):
         return _on_any_shape(build_prior({**_as_mapping(prior), "sigma": level}, level))
     if not _is_agent(prior):
-        return lambda v: prior(v, level)
+        return _on_any_shape(CustomPrior(prior, level))
     # A finished agent works in the units of the result. Shrinking its input is the same as raising its level.
     stated = stated_level(prior)
     scale = unit if stated is None else stated / level

@@ -12,6 +12,7 @@ from ppm.batched import Images, Measurements
 from ppm.checks import require_finite
 from ppm.errors import InputError
 from ppm.operators import LinearOperator
+from ppm.prox.weights import checked_weights
 
 
 @dataclass(frozen=True)
@@ -54,11 +55,8 @@ def checked_readings(A: LinearOperator, y: Any, weights: Any) -> Readings:
         require_finite("y", values)
         return Readings(values.reshape(shape), None)
     W = _as_tensor("weights", weights).to(values)
-    if W.shape != values.shape:
-        raise InputError(f"weights has shape {tuple(W.shape)}, but must have that of y, {tuple(values.shape)}.")
-    require_finite("weights", W)
-    if (W < 0).any() or not W.any():
-        raise InputError("weights are inverse variances, so none may be negative and some must be above zero.")
+    if not checked_weights(W, values).any():
+        raise InputError("weights is zero everywhere, which leaves no reading to reconstruct from.")
     values = values.where(W > 0, 0)
     require_finite("y, where its weight is not zero,", values)
     return Readings(values.reshape(shape), W.reshape(shape))

@@ -24,10 +24,11 @@ from ppm.pipeline.readings import Readings, checked_readings, shaped_like
 from ppm.pipeline.result import Result
 from ppm.pipeline.settings import Settings, choose_settings
 from ppm.pipeline.settling import settle
-from ppm.pipeline.survey import first_image
+from ppm.pipeline.survey import Survey, first_image
+from ppm.prox import Analytic
 from ppm.reconstruction.mace import mace_in_turn
 
-RHO = 0.8
+RHO = 0.7
 STEPS = 3
 # A given network may suit this operator badly, and a tolerance holds whatever the network.
 _TOL_OF_A_GIVEN_MAP = 0.05
@@ -94,12 +95,14 @@ class Reconstructor:
             raise InputError(f"{type(A).__name__} is no LinearOperator. Wrap it in FunctionOperator or MatrixOperator.")
         self.operator, self.options = A, _checked_options(options)
         self._prior = or_default(self.options.prior, A.input_shape)
+        if not isinstance(settings, Settings | None):
+            raise InputError("settings must be a ppm.pipeline.Settings. Make one from JSON by Settings(**values).")
         source = "as before"
         with torch.no_grad(), _memory_advice(A):
+            self._survey = Survey.of(A)
             if settings is None:
-                settings, source = choose_settings(A, checked_readings(A, sample, weights), self._prior, self.options)
-            elif not isinstance(settings, Settings):
-                raise InputError("settings must be a ppm.pipeline.Settings. Make one from JSON by Settings(**values).")
+                readings = checked_readings(A, sample, weights)
+                settings, source = choose_settings(A, self._survey, readings, self._prior, self.options)
             ratio = settings.sigma / settings.gamma
             F, origin = find_map(A, ratio / math.sqrt(settings.weight), self.options)
         self.settings, self.map = settings, F.with_parameters(sigma=ratio, gamma=1.0)
@@ -110,7 +113,8 @@ class Reconstructor:
         }
         steps, tol = self.options.steps, self.options.tol
         self._tol = tol or (_TOL_OF_A_GIVEN_MAP if self.options.map is not None and steps is None else None)
-        self._steps = None if self._tol else steps or (1 if A.has_closed_form and weights is None else STEPS)
+        exact = isinstance(F, Analytic) and settings.weight == 1 and weights is None
+        self._steps = None if self._tol else steps or (1 if exact else STEPS)
 
     @torch.no_grad()
     def __call__(self, y: Any, *, weights: Any = None, progress: bool | Report = False) -> Result:
@@ -155,8 +159,8 @@ class Reconstructor:
         # In units of the image's contrast, the result does not depend on the data's, and a denoiser is at home.
         readings, level = readings.in_units_of(unit), self.settings.prior_sigma / unit
         data = DataAgent(self.map, readings, self._steps, self._tol)
-        prior = prior_agent(self._prior, level, unit, self.options.nonnegative)
-        estimates = mace_in_turn(data, prior, first_image(A, readings), RHO)
+        prior = prior_agent(self._prior, level, unit, self.options.nonnegative, A)
+        estimates = mace_in_turn(data, prior, first_image(A, self._survey, readings), RHO)
         x, iterations, settled = settle(estimates, level, self.options.iterations, report)
         accuracy = f"; {data.accuracy()}" if certify else ""
         del estimates, data

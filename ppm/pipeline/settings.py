@@ -7,7 +7,7 @@ from ppm.checks import positive_number
 from ppm.operators import LinearOperator
 from ppm.pipeline.noise import noise_level
 from ppm.pipeline.options import Options
-from ppm.pipeline.priors import Prior, name_of, stated_level
+from ppm.pipeline.priors import Prior, is_total_variation, stated_level
 from ppm.pipeline.readings import Readings
 from ppm.pipeline.survey import Survey, first_image
 from ppm.preparation.levels import contrast, quantile
@@ -15,6 +15,11 @@ from ppm.preparation.levels import contrast, quantile
 # As a share of the measurement's contrast: no operator is a better model of an instrument than this.
 LEAST_NOISE = 0.002
 _SAMPLE_IMAGES = 4
+# Chosen on simulated blur, subsampling, masks, MRI and CT of the samples in scikit-image and pydicom. A denoiser
+# does best at about the level γ, as Bayes' rule has it. Total variation's level is a weight, and has its own scale.
+_POWER = 0.45
+_STEP, _SMOOTHING = 0.33, 1.05
+_TV_STEP, _TV_SMOOTHING = 0.25, 0.6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,24 +45,31 @@ class Settings:
             positive_number(field.name, getattr(self, field.name))
 
 
-def choose_settings(A: LinearOperator, readings: Readings, prior: Prior, options: Options) -> tuple[Settings, str]:
+def choose_settings(
+    A: LinearOperator, survey: Survey, readings: Readings, prior: Prior, options: Options
+) -> tuple[Settings, str]:
     """The settings for these readings, and where σ came from."""
     sample = readings[:: math.ceil(len(readings) / _SAMPLE_IMAGES)].to(A.device)
-    survey, start = Survey.of(A), first_image(A, sample)
-    unit = contrast(start)
-    weight = 1.0
-    if sample.weights is not None:
-        weight = float((survey.power * sample.planes(A).weights).mean() / survey.power.mean()) or 1.0
+    start, weights = first_image(A, survey, sample), sample.planes(A).weights
+    unit, gain = contrast(start), survey.gain(weights) or survey.gain()
 
     sigma, source = options.sigma, "as given"
     if sigma is None:
         floor = options.least_noise or LEAST_NOISE * contrast(sample.y)
-        if sample.weights is not None and sample.weights.any():
-            floor *= math.sqrt(quantile(sample.weights[sample.weights > 0], 0.5))
+        if weights is not None and weights.any():
+            floor *= math.sqrt(quantile(weights[weights > 0], 0.5))
         sigma = max(noise_level(A, survey, sample, start), floor)
         source = "estimated" if sigma > floor else "the least that we assume"
 
-    gain = math.sqrt(weight * float(survey.power.sum()) / math.prod(A.input_shape))
-    gamma = options.gamma or unit * 0.25 * (sigma / (gain * unit)) ** 0.45
-    level = options.strength * (stated_level(prior) or (0.6 if name_of(prior) == "tv" else 1.0) * gamma)
-    return Settings(sigma=sigma, gamma=gamma, prior_sigma=level, contrast=unit, weight=weight), source
+    # σ / gain is the noise as the image meets it. Whatever the operator, the best step follows a power of that.
+    step = unit * (sigma / (gain * unit)) ** _POWER
+    if is_total_variation(prior):
+        gamma = options.gamma or _TV_STEP * step
+        level = stated_level(prior) or _TV_SMOOTHING * gamma
+    else:
+        level = stated_level(prior) or _SMOOTHING * (options.gamma or _STEP * step)
+        gamma = options.gamma or level / _SMOOTHING
+    weight = (gain / survey.gain()) ** 2
+    return Settings(
+        sigma=sigma, gamma=gamma, prior_sigma=options.strength * level, contrast=unit, weight=weight
+    ), source

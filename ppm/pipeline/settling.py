@@ -6,11 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ppm.batched import Images, spread
+from ppm.batched import Images, PerImage, spread
 
 MOST_ITERATIONS = 100
 # An image has settled when an iteration moves it by less than this share of the prior's noise level, in RMS.
-_SETTLED = 0.02
+_SETTLED = 0.03
+# Some priors never stop flickering, as BM3D's matches do not. So the mean movement over a few iterations counts too.
+_WINDOW = 4
 
 
 class Outcome(NamedTuple):
@@ -26,21 +28,26 @@ def settle(
 
     ``report`` is told after each iteration about what share of the work is done.
     """
-    value = next(estimates)
+    value = earlier = next(estimates)
     counts = torch.ones(len(value), dtype=torch.long, device=value.device)
-    settled = torch.zeros_like(counts, dtype=torch.bool)
+    settled = taken = torch.zeros_like(counts, dtype=torch.bool)
     for iteration in range(2, (iterations or MOST_ITERATIONS) + 1):
         estimate = next(estimates)
-        change = (estimate - value).flatten(1).square_().mean(1).sqrt() / level
-        if iterations is None:
-            value = torch.where(spread(settled, value), value, estimate) if settled.any() else estimate
-            counts += ~settled
-            settled = settled | (change <= _SETTLED)
-            if settled.all():
-                break
-            # The change falls about as 1 / iteration.
-            report(max(iteration / MOST_ITERATIONS, _SETTLED / float(change[~settled].max())))
-        else:
-            value, counts, settled = estimate, counts + 1, change <= _SETTLED
+        movement = _distance(estimate, value) / level
+        if iteration % _WINDOW == 1:
+            movement, earlier = movement.minimum(_distance(estimate, earlier) / (_WINDOW * level)), estimate
+        value = torch.where(spread(taken, value), value, estimate) if taken.any() else estimate
+        counts += ~taken
+        settled = taken | (movement <= _SETTLED)
+        if iterations is not None:
             report(iteration / iterations)
+        elif (taken := settled).all():
+            break
+        else:
+            # The movement falls about as 1 / iteration².
+            report(max(iteration / MOST_ITERATIONS, (_SETTLED / float(movement[~taken].max())) ** 0.5))
     return Outcome(value, counts, settled)
+
+
+def _distance(a: Images, b: Images) -> PerImage:
+    return (a - b).flatten(1).square_().mean(1).sqrt()

@@ -12,6 +12,7 @@ from ppm.errors import InputError
 from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise
 from ppm.pipeline.readings import Readings
+from ppm.pipeline.smooth_fit import smooth_fit
 from ppm.preparation.levels import estimate_noise
 
 _MOST_ROUGHNESS = 0.01
@@ -23,7 +24,7 @@ class Survey:
     """An operator's response to white noise and to a smooth image.
 
     Attributes:
-        power: (A ε)² for white ε. Its sum over the size of ε is about the mean eigenvalue of AᵀA.
+        power: (A ε)² for white ε of unit norm.
         smooth: Whether a smooth image gives a smooth measurement, as under a blur or a scan but not under a mask.
     """
 
@@ -32,10 +33,14 @@ class Survey:
 
     @classmethod
     def of(cls, A: LinearOperator) -> Self:
-        power = A(seeded_noise(A.input_shape, 10, A.device)).square()
+        power = A(seeded_noise(A.input_shape, 10, A.device)).square_().div_(math.prod(A.input_shape))
         if not 0 < power.sum() < math.inf:
             raise InputError("The operator returns NaN, infinity or only zeros for a random image. Check it.")
         return cls(power, len(A.output_shape) > 2 and _keeps_smooth(A))
+
+    def gain(self, weights: Tensor | None = None) -> float:
+        """About the root of the mean eigenvalue of AᵀWA, over a batch of weights."""
+        return math.sqrt((self.power if weights is None else self.power * weights).flatten(1).sum(1).mean())
 
 
 def _keeps_smooth(A: LinearOperator) -> bool:
@@ -46,8 +51,8 @@ def _keeps_smooth(A: LinearOperator) -> bool:
     return estimate_noise(response) <= _MOST_ROUGHNESS * float(response.square().mean().sqrt())
 
 
-def first_image(A: LinearOperator, readings: Readings) -> Images:
-    """The operator's own initial guess, with each masked reading replaced by those around it."""
+def first_image(A: LinearOperator, survey: Survey, readings: Readings) -> Images:
+    """The operator's own initial guess, without the holes that masked readings or pixels would leave in it."""
     planes = readings.planes(A)
     y = planes.y
     if planes.weights is not None and y.ndim > 3 and not planes.weights.all():
@@ -58,7 +63,11 @@ def first_image(A: LinearOperator, readings: Readings) -> Images:
     fitted, size = unit_norm(A(x))
     scale = ratio(dot(fitted, y), size)
     far_off = (scale != 0) & ((scale < 1 / _SCALE_SLACK) | (scale > _SCALE_SLACK))
-    return (x * spread(scale.where(far_off, 1), x)).reshape(len(readings), -1, *A.input_shape[1:])
+    x = x * spread(scale.where(far_off, 1), x)
+    if not survey.smooth:
+        # A denoiser takes a hole for a feature, and would need hundreds of iterations to close it.
+        x = smooth_fit(A, y, x, 1 / survey.gain())
+    return x.reshape(len(readings), -1, *A.input_shape[1:])
 
 
 def _filled(y: Tensor, known: Tensor) -> Tensor:

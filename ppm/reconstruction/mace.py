@@ -54,17 +54,18 @@ def mace(
     return estimate
 
 
-def mace_in_turn(first: Agent, second: Agent, x0: Images, rho: float = 0.5) -> Iterator[Images]:
-    """The estimates, without end, of two agents of equal weight that take turns (Douglas–Rachford). From w = x₀, repeat
+def mace_in_turn(first: Agent, second: Agent, w: Images, rho: float = 0.5) -> Iterator[Images]:
+    """The estimates, without end, of two agents of equal weight that take turns (Douglas–Rachford):
 
-        x = F₁(w),    z = F₂(2x − w),    w += 2ρ(z − x),
+        x = F₁(w),    z = F₂(2x − w),    w += 2ρ(z − x),    yield z.
 
-    and yield z. The limit is that of `mace`. There each agent answers what the other said an iteration ago, and here
-    what it has just said, which takes about half the iterations.
+    The limit is that of `mace`. There each agent answers what the other said an iteration ago, and here what it has
+    just said, which takes about half the iterations. The first is z = w = F₂(F₁(w)), since 2x − w would hand the whole
+    error of a poor start on to F₂.
     """
-    w = x0
-    del x0
-    for iteration in itertools.count(1):
+    w = _apply(second, 1, _apply(first, 0, w, 1), 1)
+    yield w
+    for iteration in itertools.count(2):
         x = _apply(first, 0, w, iteration)
         z = _apply(second, 1, 2 * x - w, iteration)
         w = torch.add(w, z - x, alpha=2 * rho)
