@@ -4,7 +4,7 @@
 >>> slices = scan.visible(ppm.reconstruct(scan.A, scan.y, weights=scan.weights).value)
 """
 
-from ppm.preparation.field_of_view import complete_turn
+from ppm.preparation.field_of_view import complete_turn, room_around
 from ppm.preparation.folders import is_one_scan
 from ppm.preparation.kernels import center_kernel, remove_background
 from ppm.preparation.measurement import Measurement
@@ -35,4 +35,5 @@ __all__ = [
     "prepare_picture",
     "prepare_scan",
     "remove_background",
+    "room_around",
 ]

@@ -69,7 +69,7 @@ def even_angles(sinograms: Sinograms, name: str, *, parallel: bool = True) -> tu
     views = len(sinogram)
     turn = 360 if not parallel or covers_a_full_turn(sinograms) else 180
     first, last = sinogram[:1], sinogram[-1:]
-    gap = _difference(first, last) if turn == 360 else mirror(first, last)[1]
+    gap = _difference(first, last) if turn == 360 else mirror(first, last).difference
     small_step, step = sorted([_difference(sinogram[:1], sinogram[1:2]), _difference(sinogram[-2:-1], last)])
     far = max(_difference(sinogram[: -(views // part) or None], sinogram[views // part :]) for part in (2, 4))
     noise = 2 * estimate_noise(torch.from_numpy(sinogram)) ** 2
@@ -96,7 +96,7 @@ def covers_a_full_turn(sinograms: Sinograms) -> bool:
     half = len(sinogram) // 2
     if half < 4:
         return False
-    center, opposite = mirror(sinogram[:half], sinogram[-half:])
+    center, opposite, _ = mirror(sinogram[:half], sinogram[-half:])
     # In a half turn that is no closer a match than the view a quarter of the scan later.
     twice = round(2 * center)
     both = sinogram[:, max(0, twice + 1 - sinogram.shape[1]) : twice + 1]

@@ -1,6 +1,8 @@
 """Finding the detector column of the rotation axis from the line integrals themselves."""
 
 import math
+import warnings
+from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
@@ -11,6 +13,14 @@ from ppm.errors import InputError
 from ppm.preparation.sinograms import Sinograms, edges, is_truncated
 
 _MANY_VIEWS, _FEWEST_COLUMNS = 16, 8
+
+
+class Mirror(NamedTuple):
+    """The column about which views mirror each other best, and their mean squared difference there."""
+
+    center: float
+    difference: float
+    is_convincing: bool
 
 
 def find_axis(
@@ -31,15 +41,25 @@ def find_axis(
         # The darkest rays are the least sure, and would outweigh all the others.
         sinogram = np.minimum(sinogram, np.quantile(sinogram[sinogram >= 0.02 * sinogram.max()], 0.6))
     found = _centre_of_symmetry(sinogram, theta, parallel)
-    if (center := default if found is None else found) is None:
+    if found is not None and found.is_convincing:
+        return found.center
+    if default is not None:
+        return default
+    if found is None:
         raise InputError(
             "The rotation axis cannot be found: the object reaches past the detector, and no two views are opposite. "
             "Give its column, as operator.center."
         )
-    return center
+    warnings.warn(
+        "Opposite views hardly mirror each other about any column, so the axis is uncertain, and may lie beside the "
+        "detector. Give its column, as operator.center.",
+        stacklevel=2,
+    )
+    last = sinogram.shape[1] - 1
+    return found.center if abs(found.center - last / 2) < last / 4 else last / 2
 
 
-def _centre_of_symmetry(sinogram: np.ndarray, theta: np.ndarray, parallel: bool) -> float | None:
+def _centre_of_symmetry(sinogram: np.ndarray, theta: np.ndarray, parallel: bool) -> Mirror | None:
     order = np.argsort(theta)
     sinogram, theta = sinogram[order], theta[order]
     step = float(np.median(np.diff(theta))) if len(theta) > 1 else 0.0
@@ -48,7 +68,7 @@ def _centre_of_symmetry(sinogram: np.ndarray, theta: np.ndarray, parallel: bool)
         first = np.flatnonzero(theta + math.pi <= theta[-1])
         after = np.searchsorted(theta, theta[first] + math.pi)
         weight = ((theta[after] - theta[first] - math.pi) / (theta[after] - theta[after - 1]))[:, None]
-        return mirror(sinogram[first], weight * sinogram[after - 1] + (1 - weight) * sinogram[after])[0]
+        return mirror(sinogram[first], weight * sinogram[after - 1] + (1 - weight) * sinogram[after])
     if parallel and step > 0 and span > math.pi - 2.5 * step:
         # Carry both ends of the scan on to the middle of the gap between them.
         reach = (math.pi - span) / 2 / step
@@ -56,11 +76,11 @@ def _centre_of_symmetry(sinogram: np.ndarray, theta: np.ndarray, parallel: bool)
             sinogram[0] + reach * (sinogram[0] - sinogram[1]),
             sinogram[-1] + reach * (sinogram[-1] - sinogram[-2]),
         )
-        return mirror(start[None], end[None])[0]
+        return mirror(start[None], end[None])
     if span > 2 * math.pi - 2.5 * step:  # A fan has no opposite views, but its mean over a turn is symmetric.
         mean = sinogram.mean(0, keepdims=True)
         # Any bump in a single curve mirrors itself, hence the wide overlap.
-        return mirror(mean, mean, least_overlap=0.6)[0]
+        return mirror(mean, mean, least_overlap=0.6)
     return None
 
 
@@ -79,8 +99,8 @@ def _centre_of_motion(sinogram: np.ndarray, theta: np.ndarray) -> float:
     return float(np.clip(np.linalg.lstsq(sinusoid * mass[:, None], moment)[0][0], 0, columns[-1]))
 
 
-def mirror(a: np.ndarray, b: np.ndarray, least_overlap: float = 0.15) -> tuple[float, float]:
-    """The c for which a[:, c + t] is most like b[:, c − t], and the mean squared difference there."""
+def mirror(a: np.ndarray, b: np.ndarray, least_overlap: float = 0.15) -> Mirror:
+    """The c for which a[:, c + t] is most like b[:, c − t]."""
     columns = a.shape[1]
     # Entry k of a convolution sums over the pairs of columns that mirror about k / 2.
     ones = np.ones(columns)
@@ -99,4 +119,5 @@ def mirror(a: np.ndarray, b: np.ndarray, least_overlap: float = 0.15) -> tuple[f
     before, here, after = np.pad(difference, 1, mode="edge")[k : k + 3]
     curvature = before - 2 * here + after
     shift = float(np.clip((before - after) / (2 * curvature), -1, 1)) if curvature > 0 else 0.0
-    return (k + shift) / 2, float(here)
+    # A few readings match somewhere by chance.
+    return Mirror((k + shift) / 2, float(here), bool(mismatch[k] < 0.3 and overlap[k] >= 2 * _FEWEST_COLUMNS))

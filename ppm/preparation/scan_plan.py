@@ -190,7 +190,10 @@ def describe_repairs(repairs: Mapping[str, int]) -> dict[str, str]:
     dead, faults, starved, zingers, rings = (repairs.get(key, 0) for key in keys)
     sentences = {
         "repaired": (dead + faults, f"{dead} dead pixels and {faults} other readings outside the range of the fields"),
-        "starved": (starved, f"{starved} readings are at the dark level, so what they cross is denser than it comes out"),
+        "starved": (
+            starved,
+            f"{starved} readings are at the dark level, so what they cross is denser than it comes out",
+        ),
         "zingers": (zingers, f"{zingers} stray hits filled in (zingers=false keeps them)"),
         "rings": (rings, f"stripes subtracted in {rings} detector row{'s' * (rings > 1)} (rings=false keeps them)"),
     }

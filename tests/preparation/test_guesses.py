@@ -79,6 +79,11 @@ def test_the_unit_of_unwrapped_angles_is_checked_without_a_warning(tmp_path, uni
     np.testing.assert_allclose(A.angles.rad2deg(), np.sort(degrees % 360), atol=1e-6)
 
 
+def test_an_axis_that_opposite_views_do_not_show_is_called_uncertain():
+    with pytest.warns(UserWarning, match="axis is uncertain"):
+        plan_scan(scan_of(noisy(np.ones((60, 40)), 0.1), HALF_TURN), data="integrals")
+
+
 def test_only_a_tilt_series_has_its_axis_in_the_middle_by_default():
     scan = scan_of(noisy(SINOGRAMS[0][:40, INSIDE]), HALF_TURN[:40])
     with pytest.raises(ValueError, match=r"operator\.center"):

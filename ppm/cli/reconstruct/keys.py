@@ -1,6 +1,5 @@
 """The keys of ``ppm reconstruct``, checked before any file is read."""
 
-import inspect
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -11,11 +10,12 @@ import torch
 
 from ppm.checks import whole_number
 from ppm.cli.messages import unknown_key
-from ppm.cli.targets import build
+from ppm.cli.prior_setup import with_denoiser
 from ppm.errors import InputError
 from ppm.pipeline import Options, default_cache
 from ppm.preparation import ScanOptions
 from ppm.preparation.scan_plan import CORRECTIONS
+from ppm.training.hardware import find_device
 
 SOLVER_KEYS = ("sigma", "gamma", "strength", "nonnegative", "iterations", "steps", "tol", "training_steps")
 SCAN_KEYS = ("data", "view_step", "weights", *CORRECTIONS)
@@ -67,7 +67,7 @@ class Keys:
 
         device = _device(values["device"])
         solver = {key: values[key] for key in SOLVER_KEYS} | {"cache": _cache(values["cache"])}
-        solver["prior"] = _prior(values["prior"])
+        solver["prior"] = with_denoiser(values["prior"])
         scan = {key: values[key] for key in SCAN_KEYS}
         Options(**solver), ScanOptions(**scan)
         decisive = {key: value for key, value in values.items() if key not in PLACE_KEYS}
@@ -78,24 +78,6 @@ class Keys:
         """The keywords of ``ppm.reconstruct`` for images of so many values."""
         asks_for_accuracy = self.solver["steps"] or self.solver["tol"] or trained is not None
         return self.solver | {"map": trained, "certify": bool(asks_for_accuracy or values <= _SMALL_ENOUGH_TO_CERTIFY)}
-
-
-def _prior(prior: dict[str, Any]) -> dict[str, Any]:
-    """``prior`` with the denoiser that it names built. ``prior._target_`` is short for ``prior.denoiser._target_``."""
-    if "_target_" in prior:
-        own = {key: value for key, value in prior.items() if key not in ("name", "sigma") and value is not None}
-        prior = {"name": "custom", "sigma": prior.get("sigma"), "denoiser": own}
-    if not isinstance(node := prior.get("denoiser"), dict):
-        return prior
-    config = {"prior": node, "import_paths": [str(Path.cwd())]}
-    target = build(config, node | {"_partial_": True}, "prior")
-    # A function that still lacks arguments is the denoiser itself. Anything else makes one.
-    try:
-        inspect.signature(target).bind()
-    except TypeError:
-        if inspect.isfunction(target.func):
-            return prior | {"denoiser": target if target.keywords else target.func}
-    return prior | {"denoiser": build(config, node, "prior")}
 
 
 def _cache(setting: Any) -> Path | None:
@@ -121,6 +103,4 @@ def _rows(value: Any) -> slice:
 
 def _device(name: Any) -> torch.device:
     _require_choice("device", name, ("auto", "cpu", "cuda"))
-    if name == "cuda" and not torch.cuda.is_available():
-        raise InputError("device is cuda, but torch finds no GPU. Use device=cpu.")
-    return torch.device("cuda" if name != "cpu" and torch.cuda.is_available() else "cpu")
+    return find_device(name)
