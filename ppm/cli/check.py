@@ -38,7 +38,8 @@ Lines = Iterator[tuple[str, bool]]
 @command("check")
 def main(cfg: DictConfig) -> None:
     require_accelerator(cfg.accelerator)
-    sections = {"Versions": _versions, "Devices": _devices, "W&B": _wandb, "Tiny run": partial(_runs, cfg.accelerator)}
+    sections: dict[str, Callable[[], Lines]] = {"Versions": _versions, "Devices": _devices, "W&B": _wandb}
+    sections["Tiny run"] = partial(_runs, cfg.accelerator)
     if failed := [title for title, lines in sections.items() if not _show(title, lines)]:
         raise InputError(f"Failed: {', '.join(failed)}. The lines marked FAILED say why.")
     print("All is well.")

@@ -3,6 +3,7 @@
 import difflib
 import re
 import sys
+import traceback
 from collections.abc import Iterable
 
 import yaml
@@ -27,7 +28,7 @@ def say(message: str) -> None:
 def is_bad_input(error: BaseException) -> bool:
     """Whether ``error`` is the user's to mend, so that a traceback would not help."""
     kinds = InputError | OSError | HydraException | OmegaConfBaseException | yaml.YAMLError | UnicodeDecodeError
-    return isinstance(error, kinds) or _is_out_of_memory(error)
+    return isinstance(error, kinds) or _is_out_of_memory(error) or _is_hydras_refusal(error)
 
 
 def describe(error: BaseException) -> str:
@@ -54,6 +55,12 @@ def unknown_key(key: str, siblings: Iterable[str]) -> str:
     if close := difflib.get_close_matches(name, known, n=1):
         return f"There is no key {key!r}. Did you mean {group + dot + close[0]!r}?"
     return f"There is no key {key!r}. The keys{' of ' + group if group else ''} are {', '.join(known)}."
+
+
+def _is_hydras_refusal(error: BaseException) -> bool:
+    """Hydra refuses some overrides, such as ``operator=null``, with a plain ValueError."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return type(error) is ValueError and bool(modules) and modules[-1].startswith("hydra.")
 
 
 def _is_out_of_memory(error: BaseException) -> bool:

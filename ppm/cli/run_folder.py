@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from ppm.atomic import write_text
 from ppm.cli.operator_setup import build_operator
-from ppm.cli.overrides import as_values  # noqa: F401
 from ppm.cli.targets import foreign_targets, require_trust
 from ppm.errors import InputError
 

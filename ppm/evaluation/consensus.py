@@ -196,6 +196,6 @@ def _means(journal: Journal, methods: Sequence[str], images: Sequence[str]) -> M
         dict(zip([*methods, "start"], psnr, strict=True)),
         dict(zip([*methods, "start"], ssim, strict=True)),
         [Example.of(images[k], journal.records[k].values) for k in range(min(EXAMPLES, len(blank)))],
-        [images[k] for k in np.flatnonzero(blank)],
+        [images[k] for k in np.flatnonzero(blank).tolist()],
         journal.hardware(),
     )

@@ -61,8 +61,8 @@ def reconstruct(
         progress: Show a bar on standard error, or call this function with the share of the work that is done.
         options: The rarer keywords of `Options`, and ``settings`` as for `Reconstructor`.
     """
-    chosen = {"sigma": sigma, "prior": prior, "strength": strength, "iterations": iterations}
-    return Reconstructor(A, y, weights=weights, **chosen, **options)(y, weights=weights, progress=progress)
+    options |= {"sigma": sigma, "prior": prior, "strength": strength, "iterations": iterations}
+    return Reconstructor(A, y, weights=weights, **options)(y, weights=weights, progress=progress)
 
 
 class _Batch(NamedTuple):

@@ -80,7 +80,8 @@ class KeepSigterm(Callback):
         if threading.current_thread() is threading.main_thread() and self.handler is not None:
             signal.signal(signal.SIGTERM, self.handler)
 
-    on_sanity_check_start = on_train_start
+    def on_sanity_check_start(self, *hook_arguments: Any) -> None:
+        self.on_train_start()
 
 
 # Lightning has no public way to do either of the next two. tests/training/test_lightning.py pins what they touch.

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import torch
 from pytorch_lightning import LightningDataModule
@@ -68,8 +68,7 @@ class NoiseDataModule(LightningDataModule):
         return cls(module.problem.training_operator, module.recipe, module.problem.seed)
 
     def train_dataloader(self) -> range:
-        trainer = self.trainer
-        assert trainer is not None
+        trainer: Any = self.trainer
         # A Trainer that keeps its first loader, or its own place in it after `ckpt_path`, needs a whole epoch.
         if trainer.reload_dataloaders_every_n_epochs != 1 or trainer.ckpt_path is not None:
             return range(self.recipe.steps_per_epoch)

@@ -96,4 +96,6 @@ def quick_recipe(model: str, **changes: Any) -> Recipe:
     if unknown := sorted(changes.keys() - known):
         raise InputError(f"A recipe has no {unknown[0]!r}. It has {', '.join(known)}.")
     changes = {name: value for name, value in changes.items() if value is not None}
-    return replace(QUICK[model], **({"steps": None} if "epochs" in changes else {}) | changes)
+    if "epochs" in changes:
+        changes.setdefault("steps", None)
+    return replace(QUICK[model], **changes)

@@ -66,12 +66,12 @@ class Keys:
         _require_choice("stack", values["stack"] or "projections", ("projections", "sinograms"))
 
         device = _device(values["device"])
-        solver = {key: values[key] for key in SOLVER_KEYS} | {"cache": _cache(values["cache"])}
+        solver: dict[str, Any] = {key: values[key] for key in SOLVER_KEYS} | {"cache": _cache(values["cache"])}
         solver["prior"] = with_denoiser(values["prior"])
         scan = {key: values[key] for key in SCAN_KEYS}
         Options(**solver), ScanOptions(**scan)
         decisive = {key: value for key, value in values.items() if key not in PLACE_KEYS}
-        parsed = {"input": str(values["input"]), "rows": _rows(values["rows"]), "device": device}
+        parsed: dict[str, Any] = {"input": str(values["input"]), "rows": _rows(values["rows"]), "device": device}
         return cls(**{key: values[key] for key in own} | parsed, solver=solver, scan=scan, decisive=decisive)
 
     def options(self, trained: Any, values: int) -> dict[str, Any]:

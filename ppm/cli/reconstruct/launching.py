@@ -105,6 +105,7 @@ class Launcher:
         executor = submitit.AutoExecutor(logs, cluster=self.cluster, **requeues)
         named = {key if key in _COMMON else f"{self.cluster}_{key}": value for key, value in settings.items()}
         executor.update_parameters(**{key: value for key, value in named.items() if value is not None})
+        assert self.task is not None
         try:
             return executor.map_array(self.task, *zip(*arguments, strict=True))
         except FailedJobError as error:

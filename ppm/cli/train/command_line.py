@@ -37,10 +37,6 @@ def read_command_line(arguments: list[str]) -> CommandLine:
     questions = [word for word in rest if _spelt(word) not in overrides]
     if questions and not questions[0].startswith("-"):
         raise InputError(f"{questions[0]!r} is not of the form key=value. `ppm train --help` lists the keys.")
-    if len({word.partition("=")[0] for word in questions} & {"-c", "--cfg", "-i", "--info"}) > 1 or questions == [
-        "--resolve"
-    ]:
-        raise InputError("Only one of --cfg and --info can be given, and --resolve goes with --cfg.")
     if any(word.startswith("--ex") for word in questions):
         raise InputError("--experimental-rerun unpickles a file. Use resume=RUN, or --config-path RUN/.hydra.")
 

@@ -90,10 +90,16 @@ def uses_wandb(config: Config) -> bool:
     return config["logger"].get("name") == "wandb" and not _has_target(config["logger"])
 
 
+def changed_keys(stored: Config, asked: Config) -> list[str]:
+    """A key that an older run lacks counts as null."""
+    before, after = _flatten(stored), _flatten(asked)
+    return [key for key in before | after if key != "import_paths" and before.get(key) != after.get(key)]
+
+
 def require_same_training(stored: Config, asked: Config, folder: Path) -> None:
     """Refuse to go on with a run under a config that would have trained it differently, or for less long."""
-    before, after = (_flatten({key: config.get(key) for key in _FIXED}) for config in (stored, asked))
-    changed = [key for key in before | after if key not in _LENGTH and before.get(key) != after.get(key)]
+    before, after = _flatten(stored), _flatten(asked)
+    changed = [key for key in changed_keys(stored, asked) if key.partition(".")[0] in _FIXED and key not in _LENGTH]
     # Another operator or network differs in most of its keys, and its name says it all.
     changed = [key for key in changed if key in ("operator._target_", "model.name", "recipe.name")] or changed
     if changed:

@@ -15,6 +15,7 @@ from ppm.cli.messages import describe, is_bad_input, say
 from ppm.cli.run_folder import Run
 from ppm.cli.targets import foreign_targets
 from ppm.cli.train.claiming import claim, release
+from ppm.cli.train.config import changed_keys
 from ppm.cli.train.launching import launch, run_of, run_task
 from ppm.cli.train.metric import metric_name
 from ppm.cli.train.planning import Job
@@ -137,12 +138,8 @@ class Jobs:
                 job.error = error
                 continue
             if run.finished:
-                unused = [
-                    key for key, value in run.config.items() if job.config[key] != value and key != "import_paths"
-                ]
-                note = (
-                    f" It keeps the {', '.join(unused)} that it had; `ppm evaluate` evaluates anew." if unused else ""
-                )
+                unused = ", ".join(changed_keys(run.config, job.config))
+                note = f" It keeps its own {unused}. To evaluate it anew, use `ppm evaluate`." if unused else ""
                 say(f"{run.path} is already finished.{note}")
             elif job.error is None:
                 claimed.append(job)

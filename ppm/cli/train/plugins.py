@@ -1,8 +1,8 @@
 """Our two Hydra plugins. One wraps the chosen sweeper, and the other sees that sweeper's jobs before they start."""
 
-import shutil
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
 from types import ModuleType
@@ -36,12 +36,8 @@ def run_command() -> None:
     Plugins.instance().register(OurConfigs)
     # Always as a multirun, since Hydra gives a single run to no launcher, and makes its folder before any check.
     ours = ["hydra.mode=MULTIRUN", f"hydra.sweeper._target_={_register(CheckedSweeper, line=line)}"]
-    sys.argv[1:] = [
-        *line.flags,
-        *(line.questions or ["--multirun"]),
-        *line.overrides,
-        *([] if line.questions else ours),
-    ]
+    # Questions go last, since --info would take an override for its value.
+    sys.argv[1:] = [*line.flags, *line.overrides, *(line.questions or [*ours, "--multirun"])]
     hydra.main("pkg://ppm.conf", version_base="1.3")(run_task)()
 
 
@@ -96,7 +92,7 @@ class CheckedSweeper(Sweeper):
         OmegaConf.copy_cache(self.written, master)
         master.hydra.sweep.dir = escape_interpolations(str(folder))
         master.hydra.launcher = OmegaConf.create({"_target_": _register(CheckedLauncher, sweeper=self)})
-        is_new = not folder.exists()
+        made = [path for path in (folder, *folder.parents) if not path.exists()]
         sweeper = Plugins.instance().instantiate_sweeper(
             hydra_context=self.context, task_function=self.task, config=master
         )
@@ -107,8 +103,11 @@ class CheckedSweeper(Sweeper):
                 self.jobs.conclude()
             raise
         finally:
-            if is_new and {path.name for path in folder.glob("*")} == {"multirun.yaml"}:
-                shutil.rmtree(folder)
+            if made and [path.name for path in folder.glob("*")] == ["multirun.yaml"]:  # no job got as far as a folder
+                (folder / "multirun.yaml").unlink()
+                with suppress(OSError):
+                    for path in made:
+                        path.rmdir()
 
     def _plan(self, overrides: list[str], number: int) -> Job:
         cfg = self.context.config_loader.load_sweep_config(self.written, overrides)

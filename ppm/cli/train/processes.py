@@ -39,7 +39,8 @@ class WaitForTheLeader(Callback):
         if _on_the_host is not None:
             dist.barrier(_on_the_host)
 
-    on_fit_end = on_train_epoch_end
+    def on_fit_end(self, *hook_arguments: Any) -> None:
+        self.on_train_epoch_end()
 
 
 @contextmanager

@@ -31,7 +31,8 @@ def wandb_mode(asked: str = "auto") -> tuple[str, str]:
     import wandb
 
     settings = wandb.setup().settings
-    if (mode := os.environ.get("WANDB_MODE")) or (mode := settings.mode) != "online":
+    mode = os.environ.get("WANDB_MODE") or settings.mode
+    if mode != "online" or os.environ.get("WANDB_MODE"):
         return "offline" if mode == "dryrun" else mode, "WANDB_MODE or W&B's settings file says so"
     if _has_key():
         return "online", f"there is a key for {settings.base_url}"

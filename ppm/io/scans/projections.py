@@ -32,11 +32,11 @@ def sort_folder(folder: Path, apart: Collection[Path] = ()) -> dict[str, list[Pa
     # A word that every file has names the sample, as in white_oak_0001.tif.
     shared = set.intersection(*words.values()) if files else set()
     kinds: dict[str, list[Path]] = {"flat": [], "dark": []}
-    series = defaultdict(list)
+    series: dict[tuple[Path, str], list[Path]] = defaultdict(list)
     for file in files:
         kind = field_named_by(words[file] - shared)
         (kinds[kind] if kind else series[file.parent, _NUMBER.sub("#", file.name).casefold()]).append(file)
-    views = max(series.values(), key=len, default=[])
+    views: list[Path] = max(series.values(), key=len, default=[])
     return kinds | {
         "views": _in_order(views),
         "other": [f for rest in series.values() if rest is not views for f in rest],

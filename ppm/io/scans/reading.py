@@ -67,7 +67,8 @@ def open_scan(
     check_sinogram_size(name, views, columns)
     check_picture_size(f"The detector of {name}", available, columns)
 
-    files, fields = [*frames.files, *contents.files, *helpers], []
+    files = [*frames.files, *contents.files, *helpers]
+    fields: list[torch.Tensor | None] = []
     for kind, value in (("flat", flat), ("dark", dark)):
         if value is not None and not isinstance(value, str | os.PathLike):
             level = 0.0 if kind == "dark" and value == 0 else positive_number(kind, value)

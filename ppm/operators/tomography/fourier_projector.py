@@ -33,11 +33,14 @@ class FourierProjector(LinearOperator):
         self._frequencies = torch.arange((self._period + 1) // 2, dtype=torch.float64) / self._period
 
     def support(self, like: Tensor) -> Tensor | None:
+        if (radius := self._radius) is None:
+            return None
+
         def make() -> Tensor:
             rows, columns = (torch.arange(side) - (side - 1) / 2 for side in self.input_shape[1:])
             return (rows[:, None].double() ** 2 + columns.double() ** 2 <= radius**2).to(like)
 
-        return None if (radius := self._radius) is None else self.constant("support", like, make)
+        return self.constant("support", like, make)
 
     def _forward(self, x: Images) -> Measurements:
         return self._project(self._confined(x))

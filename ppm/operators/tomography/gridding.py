@@ -54,9 +54,9 @@ class Gridding(LinearOperator):
             columns, column_weights = _neighbours(horizontal[part] * self._grid[1], self._stored[0], shift=_MARGIN)
             torch.add(self._stored[1] * columns[:, :, None], rows[:, None], out=torch.from_numpy(indices[part]))
             torch.mul(column_weights[:, :, None], row_weights[:, None], out=torch.from_numpy(values[part]))
-        indices, values = indices.ravel(), values.ravel()
-        starts = np.arange(0, len(values) + 1, _WIDTH**2, dtype=np.int32 if len(values) < 2**31 else np.int64)
-        return scipy.sparse.csr_array((values, indices, starts), (len(vertical), math.prod(self._stored)))
+        starts = np.arange(0, values.size + 1, _WIDTH**2, dtype=np.int32 if values.size < 2**31 else np.int64)
+        entries = (values.ravel(), indices.ravel(), starts)
+        return scipy.sparse.csr_array(entries, (len(vertical), math.prod(self._stored)))
 
     def _forward(self, x: Images) -> Measurements:
         def along_rows(rows: Tensor, correction: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ class PriorModule(LightningModule):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(recipe.seed)
             self.network = NoiseNetwork()
-        self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.network.to(memory_format=torch.channels_last)
         self.average = copy.deepcopy(self.network).requires_grad_(False)
         self.optimizer = Muon(self.network.parameters(), recipe.learning_rate, recipe.weight_decay)
         self.step = 0

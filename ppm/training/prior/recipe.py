@@ -16,8 +16,8 @@ class PriorRecipe:
     pictures: int = 2400
     validation_pictures: int = 64
     batch_size: int = 6
-    epochs: int = 48
-    steady_epochs: int = 10
+    epochs: int = 34
+    steady_epochs: int = 8
     steps_per_epoch: int = 500
     learning_rate: float = 8e-4
     weight_decay: float = 0.15

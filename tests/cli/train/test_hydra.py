@@ -113,13 +113,14 @@ def test_several_runs_resume_in_one_command():
         ("metric=eval/ppm/psnrr", "no metric"),
         ("hydra/sweeper=optuna", "does not measure"),
         ("--experimental-rerun x.pickle", "unpickles"),
+        ("operator=null", "must be a string"),
         ("--cfg job --info", "Only one of"),
     ],
 )
 def test_what_would_be_ignored_is_refused_and_leaves_nothing(lab, arguments, message):
     lab("experiment/a.yaml", hydra=grid(sigma="0.01,0.02"))
     lab("experiment/b.yaml", hydra=grid(gamma="0.1,0.2"))
-    assert message in ppm_train(*LAB, *SHORT, *arguments.split(), "output=out", status=1)
+    assert message in ppm_train(*LAB, *SHORT, *arguments.split(), "output=deep/out", status=1)
     assert [path.name for path in Path().iterdir()] == ["lab"]
 
 

@@ -47,4 +47,4 @@ def _restored(widths: list[int], tensors: dict[str, torch.Tensor]) -> NoiseNetwo
     if not math.isfinite(sum(weight.sum() for weight in weights.values())):
         raise ValueError("A weight is not finite.")
     network.load_state_dict(weights, assign=True)
-    return network.requires_grad_(False).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return network.requires_grad_(False).to(memory_format=torch.channels_last)
