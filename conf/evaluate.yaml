@@ -1,12 +1,16 @@
 defaults:
   - eval: samples
   - prior: bm3d
+  - logger: csv
+  - launcher: local
   - _self_
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 run: null  # the folder of a finished run
-output: null  # where the results go; null is the run's folder
+sigma: null  # null is the run's, or the middle of its range
+gamma: null
+output: null  # where the results go; null is the run's folder or, given sigma or gamma, one below RUN/pairs
 seed: null  # of the measurement noise; null is the run's
 accelerator: auto  # or cpu, cuda
 trust: false  # import and call the operator of your own that the run's config names

@@ -1,7 +1,7 @@
 defaults:
   - _self_
-  - operator: deblur
   - model: drunet_small
+  - operator: deblur
   - recipe: quick
   - eval: samples
   - prior: bm3d
@@ -12,8 +12,8 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-sigma: 0.01   # the noise in y
-gamma: 0.05   # how far the map may move from v
+sigma: 0.01   # the noise in y; or a range, as [0.002,0.01], to train one map for all of it
+gamma: 0.05   # how far the map may move from v; or a range
 seed: 0
 loss: auto    # published or energy; auto takes the recipe's
 name: null    # labels folders and tables; null takes the operator's config name

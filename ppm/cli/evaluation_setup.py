@@ -15,7 +15,8 @@ from ppm.cli.run_folder import RECORD
 from ppm.errors import InputError
 from ppm.evaluation import Protocol, load_images
 from ppm.evaluation.journal import UNFINISHED
-from ppm.operators import LinearOperator
+from ppm.operators import Operator
+from ppm.ratios import Ratios
 from ppm.reconstruction import build_prior
 from ppm.reports.terminal import progress_bars
 
@@ -29,9 +30,7 @@ _SCHEDULE_KEYS = ("every_n_epochs", "mace_every_n_epochs")
 _KEYS = {"name", "root", "images", "bm3d_stride", *_SCHEDULE_KEYS, *_PROTOCOL_KEYS}
 
 
-def build_protocol(
-    cfg: DictConfig, A: LinearOperator, *, gamma: float, seed: int, cache: Path | None = None
-) -> Protocol:
+def build_protocol(cfg: DictConfig, A: Operator, *, gamma: float, seed: int, cache: Path | None = None) -> Protocol:
     """Read the test images and check every setting, so that nothing is found wanting after training."""
     settings = as_values(cfg.eval)
     if unknown := sorted(settings.keys() - _KEYS):
@@ -51,7 +50,7 @@ def build_protocol(
     return Protocol(images, prior, seed, **options)
 
 
-def evaluation_callbacks(cfg: DictConfig, A: LinearOperator, run_dir: Path) -> "list[Callback]":
+def evaluation_callbacks(cfg: DictConfig, A: Operator, run_dir: Path) -> "list[Callback]":
     """The callbacks that ``cfg.eval`` asks for, in the order in which they must run."""
     from ppm.reports import callback  # Lightning takes seconds to import, and `ppm evaluate` does without it.
 
@@ -62,7 +61,7 @@ def evaluation_callbacks(cfg: DictConfig, A: LinearOperator, run_dir: Path) -> "
     )
     # A check of the config before the run has a folder must not make one.
     cache = Path(run_dir) / UNFINISHED if (Path(run_dir) / RECORD).is_file() else None
-    protocol = build_protocol(cfg, A, gamma=cfg.gamma, seed=cfg.seed, cache=cache)
+    protocol = build_protocol(cfg, A, gamma=Ratios.of(cfg.sigma, cfg.gamma).gamma, seed=cfg.seed, cache=cache)
     return callback.evaluation_callbacks(
         protocol,
         folder=run_dir,

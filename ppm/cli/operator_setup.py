@@ -6,7 +6,7 @@ from ppm.cli.targets import BUILT_IN_OPERATORS, build
 from ppm.errors import InputError
 
 if TYPE_CHECKING:
-    from ppm.operators import LinearOperator
+    from ppm.operators import Operator
 
 # How to read the file that a key names. The YAML files leave these out, since no constructor takes them.
 FILE_OPTIONS = {"kernel": "kernel_index", "angles": "angle_unit"}
@@ -29,16 +29,16 @@ def with_files_read(operator: dict[str, Any]) -> dict[str, Any]:
     return operator
 
 
-def build_operator(config: dict[str, Any]) -> "LinearOperator":
+def build_operator(config: dict[str, Any]) -> "Operator":
     """The operator of a resolved config that came from the command line or has passed ``require_trust``."""
-    from ppm.operators import LinearOperator
+    from ppm.operators import Operator
 
     if "_target_" not in config["operator"]:
         raise InputError("The operator's config has no _target_. Add `_target_: my_module.make_operator`.")
     A = build(config, config["operator"], "operator")
-    if not isinstance(A, LinearOperator):
+    if not isinstance(A, Operator):
         raise InputError(
             f"{config['operator']['_target_']} gave a {type(A).__name__}, not a LinearOperator. "
-            "Wrap it in ppm.operators.FunctionOperator or MatrixOperator."
+            "Wrap it in ppm.operators.FunctionOperator, MatrixOperator or NonlinearOperator."
         )
     return A

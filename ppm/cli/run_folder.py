@@ -16,11 +16,13 @@ from ppm.cli.targets import foreign_targets, require_trust
 from ppm.errors import InputError
 
 if TYPE_CHECKING:
-    from ppm.prox import DeepPPM
+    from ppm.prox.deep import LearnedMap
 
 FORMAT_VERSION = 1
 RECORD = "run.json"
-RESULTS = ("model.safetensors", "results.json", "results.csv", "report.html", "figures")
+# `ppm evaluate` at another σ or γ writes a folder below this one. Its record's config has the key EVALUATES.
+PAIRS, EVALUATES = "pairs", "evaluates"
+RESULTS = ("model.safetensors", "results.json", "results.csv", "report.html", "figures", PAIRS)
 State = Literal["pending", "running", "interrupted", "failed", "finished"]
 _ESSENTIAL_KEYS = {"name", "sigma", "gamma", "seed", "operator", "model", "recipe"}
 
@@ -69,12 +71,20 @@ class Run:
     def model_path(self) -> Path:
         return self.path / "model.safetensors"
 
-    def load_map(self, trust: bool = False) -> "DeepPPM":
+    def require_training(self) -> None:
+        if EVALUATES in self.config:
+            raise InputError(f"{self.path} holds an evaluation, and no map. Name the run that it evaluates.")
+
+    def require_model(self) -> None:
+        self.require_training()
+        if not self.model_path.is_file():
+            raise InputError(f"{self.path} has no model yet. Finish it with `ppm train resume={self.path}`.")
+
+    def load_map(self, trust: bool = False) -> "LearnedMap":
         """The trained map. Rebuilding a user's own operator imports what the config names, which needs ``trust``."""
         import ppm
 
-        if not self.model_path.is_file():
-            raise InputError(f"{self.path} has no model yet. Finish it with `ppm train resume={self.path}`.")
+        self.require_model()
         if not foreign_targets(self.config["operator"]):
             return ppm.load(self.model_path)
         require_trust(self.config["operator"], self.path, trust)
@@ -97,11 +107,12 @@ class Run:
 
 
 def find_runs(path: str | os.PathLike[str]) -> list[Run]:
-    """The run at ``path``, or every run below it. The jobs of a sweep have a record before they start."""
+    """The run at ``path`` with its pairs, or every run below it. A sweep's jobs have a record before they start."""
     folder = Path(path)
     if (folder / RECORD).is_file() or not folder.is_dir():
-        return [Run.open(folder)]
-    return [Run.open(record.parent) for record in sorted(folder.rglob(RECORD))]
+        return [Run.open(folder), *(Run.open(record.parent) for record in sorted(folder.glob(f"{PAIRS}/*/{RECORD}")))]
+    outdated = f"earlier/*/{PAIRS}/*/{RECORD}"
+    return [Run.open(record.parent) for record in sorted(folder.rglob(RECORD)) if not record.match(outdated)]
 
 
 @contextmanager

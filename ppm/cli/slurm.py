@@ -7,6 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
 from ppm.checks import whole_number
 from ppm.errors import InputError
 
@@ -27,6 +30,12 @@ def outside_any_job() -> Iterator[None]:
         yield
     finally:
         os.environ.update(hidden)
+
+
+def asks_for_gpus(cfg: DictConfig) -> bool:
+    launcher = HydraConfig.get().launcher
+    asked = [launcher.get(key) for key in ("gpus_per_node", "gpus_per_task")]
+    return any(asked) or bool(cfg.get("launcher", {}).get("gpus")) or "gpu" in (launcher.get("gres") or "")
 
 
 def check_job_script(launcher: dict[str, Any], folder: Path) -> None:

@@ -14,7 +14,15 @@ from ppm.errors import InputError
 # Whole names, since a prefix would let a file reach any module that ppm.operators imports.
 BUILT_IN_OPERATORS = tuple(
     f"ppm.operators.{name}"
-    for name in ("Blur", "SuperResolution", "ParallelBeam", "FourierParallelBeam", "FanBeam", "gaussian_kernel")
+    for name in (
+        "Blur",
+        "Camera",
+        "SuperResolution",
+        "ParallelBeam",
+        "FourierParallelBeam",
+        "FanBeam",
+        "gaussian_kernel",
+    )
 )
 _HARMLESS = (*BUILT_IN_OPERATORS, "pytorch_lightning.callbacks.EarlyStopping")
 _STORED = "stored:"

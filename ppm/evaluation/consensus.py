@@ -23,7 +23,7 @@ from ppm.evaluation.methods import Method, build_methods, out_of_memory
 from ppm.evaluation.metrics import psnr_and_ssim
 from ppm.evaluation.protocol import EXAMPLES, Example, Protocol, Trial
 from ppm.evaluation.timing import Progress, no_progress, timed
-from ppm.prox import DeepPPM
+from ppm.prox.deep import LearnedMap
 from ppm.reconstruction import BM3D, Agent, mace
 from ppm.reconstruction.priors.bm3d import available_cores
 
@@ -57,7 +57,7 @@ class MaceResult:
 
 @torch.no_grad()
 def evaluate_mace(
-    F: DeepPPM, protocol: Protocol, progress: Progress = no_progress, unfinished: Path | None = None
+    F: LearnedMap, protocol: Protocol, progress: Progress = no_progress, unfinished: Path | None = None
 ) -> MaceResult:
     """Each image's record is kept in the folder ``unfinished``, and taken from there if it still holds."""
     if protocol.prior is None or protocol.mace_count == 0:
@@ -72,7 +72,7 @@ def evaluate_mace(
     return _means(journal, [method.name for method in methods], protocol.images.names)
 
 
-def _warm_up(F: DeepPPM, methods: Sequence[Method], prior: Agent, protocol: Protocol) -> Images:
+def _warm_up(F: LearnedMap, methods: Sequence[Method], prior: Agent, protocol: Protocol) -> Images:
     """Call every agent once, and return what the prior makes of a noisy image."""
     _, y, start = protocol.problem(F, 0)
     for method in methods:
@@ -83,7 +83,7 @@ def _warm_up(F: DeepPPM, methods: Sequence[Method], prior: Agent, protocol: Prot
 
 
 def _fill(
-    journal: Journal, F: DeepPPM, methods: Sequence[Method], prior: Agent, protocol: Protocol, progress: Progress
+    journal: Journal, F: LearnedMap, methods: Sequence[Method], prior: Agent, protocol: Protocol, progress: Progress
 ) -> None:
     count, iterations = protocol.mace_count, protocol.mace_iterations
     missing = journal.missing(count)
@@ -164,7 +164,7 @@ def _run_together(
 
 
 def _records(
-    F: DeepPPM, methods: Sequence[Method], indices: Sequence[int], trials: Sequence[Trial], runs: _Runs
+    F: LearnedMap, methods: Sequence[Method], indices: Sequence[int], trials: Sequence[Trial], runs: _Runs
 ) -> Iterator[dict[str, np.ndarray]]:
     A, learned = F.operator, [method.name for method in methods].index("ppm")
     for k, (index, trial, x) in enumerate(zip(indices, trials, runs.estimates, strict=True)):

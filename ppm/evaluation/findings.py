@@ -11,7 +11,7 @@ from ppm.evaluation.protocol import METHODS, Protocol
 from ppm.evaluation.results import Results, Row, measured
 from ppm.evaluation.standalone import StandaloneResult, evaluate_standalone
 from ppm.evaluation.timing import Progress, no_progress
-from ppm.prox import DeepPPM
+from ppm.prox.deep import LearnedMap
 
 _SETTINGS = (
     "seed",
@@ -30,7 +30,7 @@ _SETTINGS = (
 class Findings:
     """What has been measured of the map ``F``. ``operator`` is the name that its rows carry."""
 
-    F: DeepPPM
+    F: LearnedMap
     protocol: Protocol
     operator: str
     standalone: StandaloneResult | None = None
@@ -57,6 +57,8 @@ class Findings:
 
     def _notes(self) -> list[str]:
         notes = [*self.protocol.images.notes, self.protocol.images.flat_note()]
+        if not self.F.takes_one_call():
+            notes.append("This σ/γ is not one that the map was trained for, so it is refined to 1 %, not called once.")
         if self.mace and self.mace.blank:
             notes.append(f"Blank, and so left out of the errors against the truth: {listed(self.mace.blank)}.")
         return [note for note in notes if note]
@@ -84,7 +86,7 @@ class Findings:
 
 
 def evaluate(
-    F: DeepPPM,
+    F: LearnedMap,
     protocol: Protocol,
     *,
     name: str | None = None,

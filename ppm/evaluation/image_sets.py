@@ -13,7 +13,7 @@ from ppm.errors import InputError
 from ppm.evaluation import downloads, sources
 from ppm.evaluation.preprocessing import fit_to_shape
 from ppm.evaluation.timing import Progress, no_progress
-from ppm.operators import LinearOperator
+from ppm.operators import Operator
 
 SOURCES = ("samples", "div2k", "lodopab", "folder")
 
@@ -48,7 +48,7 @@ def listed(names: Sequence[str], most: int = 8) -> str:
 
 def load_images(
     source: str,
-    A: LinearOperator,
+    A: Operator,
     *,
     root: str | os.PathLike[str] | None = None,
     count: int | None = None,

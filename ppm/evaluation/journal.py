@@ -17,7 +17,7 @@ from torch import Tensor
 from ppm.atomic import atomic_path
 from ppm.evaluation.protocol import Protocol
 from ppm.evaluation.timing import hardware_name
-from ppm.prox import DeepPPM
+from ppm.prox.deep import LearnedMap
 
 # The folder, beside the results, in which the callbacks keep an unfinished evaluation.
 UNFINISHED = ".evaluation"
@@ -43,7 +43,7 @@ class Journal:
     """
 
     def __init__(
-        self, folder: Path | None, task: str, F: DeepPPM, protocol: Protocol, responses: Mapping[str, Tensor]
+        self, folder: Path | None, task: str, F: LearnedMap, protocol: Protocol, responses: Mapping[str, Tensor]
     ) -> None:
         self.records: dict[int, Record] = {}
         self._folder, self._task, self._images = folder, task, protocol.images.images
@@ -93,7 +93,7 @@ class Journal:
         return Record(arrays, metadata.get("hardware", "unknown hardware"))
 
 
-def _key(F: DeepPPM, protocol: Protocol) -> str:
+def _key(F: LearnedMap, protocol: Protocol) -> str:
     # How many images there are changes nothing in the record of one.
     names = {field.name for field in dataclasses.fields(protocol)} - {"images", "mace_images", "prior"}
     settings = {name: getattr(protocol, name) for name in names}

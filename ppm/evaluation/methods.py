@@ -7,9 +7,9 @@ from typing import NamedTuple
 from ppm.batched import Images, Measurements
 from ppm.errors import InputError
 from ppm.evaluation.protocol import Protocol
-from ppm.operators import LinearOperator
+from ppm.operators import NonlinearOperator, Operator
 from ppm.precision import full_precision
-from ppm.prox import ConjugateGradient, GradientDescent, ProximalMap, reference_map
+from ppm.prox import ConjugateGradient, GaussNewton, GradientDescent, ProximalMap, reference_map
 from ppm.reconstruction import Agent
 
 
@@ -23,22 +23,28 @@ class Method(NamedTuple):
         return self.agent(y)(v)
 
 
-def reference_name(A: LinearOperator) -> str:
+def reference_name(A: Operator) -> str:
+    if isinstance(A, NonlinearOperator):
+        return "gauss_newton"
     return "analytic" if A.has_closed_form else "cg"
 
 
 def build_methods(F: ProximalMap, names: Collection[str], protocol: Protocol) -> list[Method]:
     """The reference first, then the learned map ``F`` and the other ``names`` that exist for its operator."""
     A, sigma, gamma = F.operator, F.sigma, F.gamma
-    cg = ConjugateGradient(A, sigma=sigma, gamma=gamma, rtol=protocol.rtol, max_iter=protocol.max_iter)
-    gd = GradientDescent(A, sigma=sigma, gamma=gamma, rtol=protocol.rtol, max_iter=protocol.max_iter)
+    baselines: dict[str, Callable[[Measurements], Agent]] = {}
+    if isinstance(A, NonlinearOperator):
+        plain: ProximalMap = GaussNewton(A, sigma=sigma, gamma=gamma)
+    else:
+        plain = ConjugateGradient(A, sigma=sigma, gamma=gamma, rtol=protocol.rtol, max_iter=protocol.max_iter)
+        gd = GradientDescent(A, sigma=sigma, gamma=gamma, rtol=protocol.rtol, max_iter=protocol.max_iter)
+        baselines = {"cg": partial(_to_its_limit, plain), "gd": partial(_to_its_limit, gd)}
     agents: dict[str, Callable[[Measurements], Agent]] = {
-        "cg": partial(_to_its_limit, cg),
-        "gd": partial(_to_its_limit, gd),
+        **baselines,
         "ppm": F.agent,
         "ppm_refined": partial(F.agent, tol=protocol.refine_tol),
         "ppm_warm": partial(F.agent, steps=protocol.warm_steps),
-        "cg_warm": partial(cg.agent, steps=protocol.warm_steps),
+        "cg_warm": partial(plain.agent, steps=protocol.warm_steps),
     }
     reference = Method(reference_name(A), partial(_reference, reference_map(A, sigma=sigma, gamma=gamma)))
     wanted = {*names, "ppm"} - {reference.name}

@@ -12,12 +12,12 @@ from ppm.batched import Images, Measurements, nrmse
 from ppm.checks import positive_number, whole_number
 from ppm.errors import InputError
 from ppm.evaluation.image_sets import ImageSet
-from ppm.operators import LinearOperator
+from ppm.operators import Operator
 from ppm.precision import full_precision
 from ppm.prox import ProximalMap
 from ppm.reconstruction import Agent
 
-METHODS = ("analytic", "cg", "gd", "ppm", "ppm_refined", "ppm_warm", "cg_warm")
+METHODS = ("analytic", "gauss_newton", "cg", "gd", "ppm", "ppm_refined", "ppm_warm", "cg_warm")
 # This many images are kept for the figures.
 EXAMPLES = 3
 
@@ -46,9 +46,7 @@ class Example(NamedTuple):
     errors: dict[str, float]
 
     @staticmethod
-    def arrays(
-        A: LinearOperator, trial: Trial, reference: Images, learned: Images, gap: float
-    ) -> dict[str, np.ndarray]:
+    def arrays(A: Operator, trial: Trial, reference: Images, learned: Images, gap: float) -> dict[str, np.ndarray]:
         """What `of` needs, in a form that can be stored."""
         images = {**trial._asdict(), "reference": reference, "learned": learned}
         errors = [float(nrmse(A.visible(images[key]), A.visible(trial.truth))) for key in Example._fields[3:6]]
@@ -142,7 +140,7 @@ class Protocol:
         """What the operator makes of noise, by which a later evaluation knows it again."""
         A = F.operator
         x = self.noise((1, *A.input_shape), 0, stream=2).to(A.device)
-        y = A(x)
+        y = A.probe(x)
         return {"forward": y, "start": A.initial_guess(y), "visible": A.visible(x)}
 
     def noise(self, shape: Sequence[int], index: int, stream: int = 0) -> torch.Tensor:

@@ -14,7 +14,8 @@ from ppm.evaluation.methods import Method, build_methods, out_of_memory
 from ppm.evaluation.protocol import EXAMPLES, Example, Protocol
 from ppm.evaluation.timing import Progress, no_progress, timed_repeatedly
 from ppm.precision import full_precision
-from ppm.prox import DeepPPM, reference_map
+from ppm.prox import reference_map
+from ppm.prox.deep import LearnedMap
 
 _NEGLIGIBLE_STEP = 1e-4
 
@@ -31,7 +32,7 @@ class StandaloneResult:
 
 @torch.no_grad()
 def evaluate_standalone(
-    F: DeepPPM, protocol: Protocol, progress: Progress = no_progress, unfinished: Path | None = None
+    F: LearnedMap, protocol: Protocol, progress: Progress = no_progress, unfinished: Path | None = None
 ) -> StandaloneResult:
     """Each image's record is kept in the folder ``unfinished``, and taken from there if it still holds."""
     count = len(protocol.images)
@@ -55,7 +56,7 @@ def evaluate_standalone(
 
 
 def _measure(
-    F: DeepPPM, methods: Sequence[Method], protocol: Protocol, index: int, warm_up: bool
+    F: LearnedMap, methods: Sequence[Method], protocol: Protocol, index: int, warm_up: bool
 ) -> dict[str, np.ndarray]:
     exact_map = full_precision()(reference_map(F.operator, sigma=F.sigma, gamma=F.gamma).forward)
     trial = protocol.problem(F, index)

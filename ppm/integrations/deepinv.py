@@ -12,9 +12,10 @@ from torch import Tensor
 from ppm.batched import Images, Measurements, nrmse
 from ppm.checks import positive_number
 from ppm.errors import InputError
-from ppm.integrations.data_step import DEFAULT_TOL, check_map, data_step
+from ppm.integrations.data_step import Tolerance, checked_tolerance, data_step
 from ppm.operators import FunctionOperator, LinearOperator
 from ppm.operators.devices import held_tensors
+from ppm.operators.nonlinear import require_linear
 from ppm.precision import full_precision
 from ppm.prox import ProximalMap
 
@@ -32,12 +33,13 @@ class LearnedL2(L2):
 
     Args:
         F: A map for the same operator as the solver's physics. It is quickest near the step size γ².
-        tol: The certified Res-NRMSE of each step. None makes one network call where the step size is γ².
+        tol: The certified Res-NRMSE of each step. None makes one network call where the step size is γ², or in
+            the map's range. By default it is None for a good map of a range, and otherwise 0.01.
         sigma: The σ of the data term; by default F's. deepinv's own default is 1.
     """
 
-    def __init__(self, F: ProximalMap, *, tol: float | None = DEFAULT_TOL, sigma: float | None = None) -> None:
-        check_map(F, tol)
+    def __init__(self, F: ProximalMap, *, tol: Tolerance = "auto", sigma: float | None = None) -> None:
+        tol = checked_tolerance(F, tol)
         sigma = F.sigma if sigma is None else positive_number("sigma", sigma)
         super().__init__(sigma=sigma)
         self.F, self.tol, self.sigma = F, tol, sigma
@@ -95,6 +97,7 @@ def as_operator(
 
 def as_physics(A: LinearOperator) -> LinearPhysics:
     """One of our operators as a deepinv physics."""
+    require_linear(A, "as_physics", "Use deepinv.physics.Physics(A=A).")
     return LinearPhysics(A=lambda x, **_: A(x), A_adjoint=lambda y, **_: A.adjoint(y))
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ppm.checks import positive_number, require_finite
 from ppm.errors import InputError
-from ppm.integrations.data_step import DEFAULT_TOL, check_map, data_step
+from ppm.integrations.data_step import Tolerance, checked_tolerance, data_step
 from ppm.prox import ProximalMap
 
 try:
@@ -29,14 +29,15 @@ class LearnedL2(ProxOperator):
     Args:
         F: The map. It is quickest near ``tau`` = γ².
         y: One measurement, flat or in the operator's output shape.
-        tol: The certified Res-NRMSE of each step. None makes one network call where ``tau`` is γ².
+        tol: The certified Res-NRMSE of each step. None makes one network call where ``tau`` is γ², or in
+            the map's range. By default it is None for a good map of a range, and otherwise 0.01.
         sigma: The noise level σ, not PyProximal's weight; by default F's.
     """
 
     def __init__(
-        self, F: ProximalMap, y: ArrayLike | Tensor, *, tol: float | None = DEFAULT_TOL, sigma: float | None = None
+        self, F: ProximalMap, y: ArrayLike | Tensor, *, tol: Tolerance = "auto", sigma: float | None = None
     ) -> None:
-        check_map(F, tol)
+        tol = checked_tolerance(F, tol)
         super().__init__(Op=None, hasgrad=True)
         self.F, self.tol = F, tol
         self.sigma = F.sigma if sigma is None else positive_number("sigma", sigma)

@@ -1,9 +1,11 @@
 """Networks that stand in for the inverse in the proximal map."""
 
 from ppm.networks.base import Network
+from ppm.networks.blocks import Blocks
 from ppm.networks.catalogue import NETWORKS, build_network, restore_network
 from ppm.networks.dense import Dense
 from ppm.networks.drunet import DRUNet
+from ppm.networks.gated import Gated
 from ppm.networks.spectral import Spectral
 
-__all__ = ["NETWORKS", "DRUNet", "Dense", "Network", "Spectral", "build_network", "restore_network"]
+__all__ = ["NETWORKS", "Blocks", "DRUNet", "Dense", "Gated", "Network", "Spectral", "build_network", "restore_network"]

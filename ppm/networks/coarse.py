@@ -6,6 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ppm.batched import PerImage
+from ppm.networks.drift import drifted, new_drift
+
 _MOST_MODES = 256
 
 
@@ -20,13 +23,14 @@ class CoarseLayer(nn.Module):
 
     scale: Tensor
 
-    def __init__(self, sides: Sequence[int], modes: Sequence[int]) -> None:
+    def __init__(self, sides: Sequence[int], modes: Sequence[int], span: float = 1.0) -> None:
         super().__init__()
         self.modes = tuple(modes)
         for axis, (side, count) in enumerate(zip(sides, modes, strict=True)):
             self.register_buffer(f"basis{axis}", _cosine_basis(side, count))
         self.register_buffer("scale", torch.ones(math.prod(modes)))
         self.coupling = nn.Parameter(torch.zeros(math.prod(modes), math.prod(modes)))
+        self.drift = new_drift(self.coupling, span)
 
     def scale_like(self, multiplier: Tensor, sides: Sequence[int], grid: Sequence[int]) -> None:
         """Size D after the multiplier at each mode's frequency, so that Adam's steps are relative here too."""
@@ -41,8 +45,18 @@ class CoarseLayer(nn.Module):
 
     def factors(self) -> tuple[Tensor, ...]:
         """D (C + Cᵀ) D, and then U for each axis."""
+        return self._factors(self.scale, self.coupling)
+
+    def factors_at(self, change: PerImage, t: PerImage) -> tuple[Tensor, ...]:
+        """The same for each image, where λ is ``change`` from the middle of the range, at the place t."""
+        assert self.drift is not None
+        gains = self.scale.square() * math.sqrt(len(self.scale))
+        scale = self.scale * (1 + change[:, None] * gains).clamp_min(1e-6).rsqrt()
+        return self._factors(scale.squeeze(0), (self.coupling + drifted(self.drift, t)).squeeze(0))
+
+    def _factors(self, D: Tensor, C: Tensor) -> tuple[Tensor, ...]:
         bases = (getattr(self, f"basis{axis}") for axis in range(len(self.modes)))
-        return (self.scale[:, None] * (self.coupling + self.coupling.T) * self.scale, *bases)
+        return (D[..., None] * (C + C.mT) * D[..., None, :], *bases)
 
 
 def apply_coarse(b: Tensor, coupling: Tensor, *bases: Tensor) -> Tensor:
@@ -50,7 +64,10 @@ def apply_coarse(b: Tensor, coupling: Tensor, *bases: Tensor) -> Tensor:
     c = b
     for U in reversed(bases):
         c = torch.mm(U, c.reshape(-1, U.shape[1]).t())
-    c = torch.mm(coupling, c.view(len(coupling), -1))
+    if coupling.ndim == 2:
+        c = torch.mm(coupling, c.view(len(coupling), -1))
+    else:
+        c = (coupling @ c.view(coupling.shape[1], len(b), -1).transpose(0, 1)).transpose(0, 1).contiguous()
     for U in bases:
         c = torch.mm(c.view(len(U), -1).t(), U)
     return c.view(b.shape)

@@ -12,19 +12,19 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ppm.batched import PerImage
 from ppm.errors import InputError
 from ppm.networks.base import Network, Side
+from ppm.networks.blocks import MOST_BYTES, eigen, through_eigenvectors
 from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise
-
-_MOST_WEIGHTS = 2**28
 
 
 class Dense(Network):
     """b ↦ K⁻¹b, factorised once. It needs no training, and its size grows with the square of the problem's.
 
     Entries of b are arranged by orbit and group element. ``basis`` takes the group axis to the representations, on each
-    of which one block acts.
+    of which one block acts. For a range of λ, a block holds eigenvectors instead of the inverse.
     """
 
     name = "dense"
@@ -33,9 +33,12 @@ class Dense(Network):
     shares: Tensor
     basis: Tensor
     unseen: Tensor
+    values: Tensor
 
-    def __init__(self, lam: float, side: Side, shape: Sequence[int], orbits: int, dimensions: Sequence[int]) -> None:
-        super().__init__(lam)
+    def __init__(
+        self, lam: float, side: Side, shape: Sequence[int], orbits: int, dimensions: Sequence[int], span: float = 1.0
+    ) -> None:
+        super().__init__(lam, span)
         self.side, self.shape, self.orbits, self.dimensions = side, tuple(shape), orbits, list(dimensions)
         order = sum(d * d for d in dimensions)
         self.blocks = nn.ParameterList(torch.zeros(d * orbits, d * orbits) for d in dimensions)
@@ -45,10 +48,25 @@ class Dense(Network):
         self.register_buffer("basis", torch.eye(order))
         # Where K is just λ, as for a ray that misses the image, 1/λ; elsewhere 0.
         self.register_buffer("unseen", torch.zeros(math.prod(shape)))
+        self.register_buffer("values", torch.zeros(sum(dimensions) * orbits) if span > 1 else None)
 
     @classmethod
-    def for_operator(cls, A: LinearOperator, lam: float) -> Self:
+    def if_small(cls, A: LinearOperator, lam: float, span: float, most_bytes: float) -> Self | None:
+        """The network, unless it would take more memory than that, or cannot be factorised."""
+        if min(4 * math.prod(A.input_shape) ** 2, math.prod(A.output_shape) ** 2 / 2) > most_bytes:
+            return None
+        try:
+            return cls._factorised(A, lam, span, most_bytes)
+        except InputError:
+            return None
+
+    @classmethod
+    def for_operator(cls, A: LinearOperator, lam: float, *, span: float = 1.0) -> Self:
         """Factorise K on the side where it is smaller."""
+        return cls._factorised(A, lam, span, MOST_BYTES)
+
+    @classmethod
+    def _factorised(cls, A: LinearOperator, lam: float, span: float, most_bytes: float) -> Self:
         matrices, permutations = _group(A)
         measurement_side = math.prod(A.output_shape) ** 2 / len(matrices) <= math.prod(A.input_shape) ** 2
         if not measurement_side:
@@ -62,14 +80,14 @@ class Dense(Network):
         seen = gram(seeded_noise(shape, 10, A.device).double())[0].ne(0)[permutations].any(0)
         first = permutations.min(0).values == torch.arange(len(seen))
         members = permutations[:, seen & first]
-        if (weights := members.numel() * members.shape[1]) > _MOST_WEIGHTS:
+        if 4 * (weights := members.numel() * members.shape[1]) > most_bytes:
             raise InputError(
                 f"Model dense would need {4 * weights / 2**30:.1f} GiB for this operator, and "
-                f"{4 * _MOST_WEIGHTS / 2**30:g} GiB is its limit. Use 'spectral'."
+                f"{most_bytes / 2**30:g} GiB is its limit. Use 'spectral'."
             )
         representations = _irreducible_representations(matrices)
         dimensions = [rho.shape[1] for rho in representations]
-        network = cls(lam, "measurement" if measurement_side else "image", shape, members.shape[1], dimensions)
+        network = cls(lam, "measurement" if measurement_side else "image", shape, members.shape[1], dimensions, span)
         shares = (members == members[0]).sum(0).double().rsqrt()
         network.members.copy_(members.flatten())
         network.shares.copy_(shares)
@@ -80,29 +98,46 @@ class Dense(Network):
 
         couplings = _orbit_couplings(gram, members, len(seen))
         couplings *= shares[:, None, None] * shares
-        for block, rho in zip(network.blocks, representations, strict=True):
-            K = torch.einsum("agb,gij->iajb", couplings, rho).reshape(block.shape)
-            K.diagonal().add_(lam)
-            factor, failed = torch.linalg.cholesky_ex((K + K.T) / 2)
-            if failed:
-                raise InputError("σ/γ is too small for the precision of this operator to factorise. Use 'spectral'.")
-            block.copy_(torch.cholesky_inverse(factor))
+        for number, (block, rho) in enumerate(zip(network.blocks, representations, strict=True)):
+            G = torch.einsum("agb,gij->iajb", couplings, rho).reshape(block.shape)
+            if span > 1:
+                values, vectors = eigen(G)
+                network._values_of(number).copy_(values)
+            block.copy_(vectors if span > 1 else _inverse(G, lam))
         return network
 
-    def forward(self, b: Tensor) -> Tensor:
+    def forward(self, b: Tensor, lam: float | PerImage | None = None) -> Tensor:
+        lams = self.each(lam)[:, None] if self.span > 1 else None
         with torch.autocast(b.device.type, enabled=False):
             flat = b.flatten(1)
             by_orbit = flat.index_select(1, self.members).view(len(b), -1, self.orbits) * self.shares
             parts = (self.basis @ by_orbit).split([d * d for d in self.dimensions], dim=1)
-            solved = [
-                (part.reshape(-1, len(block)) @ block).view(part.shape)
-                for part, block in zip(parts, self.blocks, strict=True)
-            ]
+            solved = [self._solved(number, part, lams).view(part.shape) for number, part in enumerate(parts)]
             by_orbit = (self.basis.T @ torch.cat(solved, dim=1)) * self.shares
-            return (flat * self.unseen).index_add(1, self.members, by_orbit.flatten(1)).view(b.shape)
+            unseen = self.unseen if lams is None else self.unseen * (self.lam / lams)
+            return (flat * unseen).index_add(1, self.members, by_orbit.flatten(1)).view(b.shape)
+
+    def _solved(self, number: int, part: Tensor, lams: Tensor | None) -> Tensor:
+        block = self.blocks[number]
+        rows = part.reshape(-1, len(block))
+        if lams is None:
+            return rows @ block
+        gains = 1 / (self._values_of(number) + lams)
+        return through_eigenvectors(rows, block, gains.repeat_interleave(len(rows) // len(gains), dim=0))
+
+    def _values_of(self, number: int) -> Tensor:
+        return self.values.split([len(block) for block in self.blocks])[number]
 
     def settings(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("lam", "side", "shape", "orbits", "dimensions")}
+        return self.ratio_settings() | {name: getattr(self, name) for name in ("side", "shape", "orbits", "dimensions")}
+
+
+def _inverse(G: Tensor, lam: float) -> Tensor:
+    G.diagonal().add_(lam)
+    factor, failed = torch.linalg.cholesky_ex((G + G.T) / 2)
+    if failed:
+        raise InputError("σ/γ is too small for the precision of this operator to factorise. Use 'spectral'.")
+    return torch.cholesky_inverse(factor)
 
 
 def _group(A: LinearOperator) -> tuple[Tensor, Tensor]:

@@ -1,16 +1,17 @@
 """DRUNet (Zhang et al. 2021), without its noise-level channel."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from ppm.batched import Images
+from ppm.batched import Images, PerImage
 from ppm.checks import whole_number
 from ppm.errors import InputError
 from ppm.networks.base import Network
+from ppm.networks.drift import drifted, new_drift
 from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise
 
@@ -19,6 +20,7 @@ class DRUNet(Network):
     """A U-Net of residual blocks with summed skips, no bias, no normalisation and no global skip.
 
     It computes ``output_scale * unet(input_scale * z)``. A single-channel network treats each channel on its own.
+    Over a range of λ, each 3 × 3 convolution has a gain for each channel that drifts with λ, and adds no bias.
     """
 
     name = "drunet"
@@ -33,8 +35,9 @@ class DRUNet(Network):
         circular: bool = False,
         input_scale: float = 1.0,
         output_scale: float = 1.0,
+        span: float = 1.0,
     ) -> None:
-        super().__init__(lam)
+        super().__init__(lam, span)
         self.channels, self.blocks, self.circular = channels, whole_number("blocks", blocks), circular
         self.widths = [whole_number("Each of widths", width) for width in widths]
         if not self.widths:
@@ -55,6 +58,9 @@ class DRUNet(Network):
             for coarse, fine in pairwise(reversed(self.widths))
         )
         self.tail = _convolution(self.widths[0], channels, circular)
+        layers = [layer for layer in self.modules() if isinstance(layer, nn.Conv2d) and layer.kernel_size == (3, 3)]
+        self._gained_widths = [layer.out_channels for layer in layers]
+        self.gain_drift = new_drift(torch.empty(sum(self._gained_widths)), span)
 
     @classmethod
     def for_operator(
@@ -65,6 +71,8 @@ class DRUNet(Network):
         blocks: int = 4,
         padding: str = "auto",
         normalize: bool = True,
+        *,
+        span: float = 1.0,
     ) -> Self:
         """A fresh network for A.
 
@@ -77,19 +85,35 @@ class DRUNet(Network):
         if padding not in ("auto", "zeros"):
             raise InputError(f"padding must be 'auto' or 'zeros', but it is {padding!r}.")
         scales = _unit_scales(A, lam) if normalize else (1.0, 1.0)
-        return cls(lam, A.input_shape[0], widths, blocks, padding == "auto" and A.periodic, *scales)
+        return cls(lam, A.input_shape[0], widths, blocks, padding == "auto" and A.periodic, *scales, span)
 
-    def forward(self, z: Images) -> Images:
+    def forward(self, z: Images, lam: float | PerImage | None = None) -> Images:
         height, width = z.shape[-2:]
         x = self._padded(z.reshape(-1, self.channels, height, width) * self.input_scale)
-        skips = [self.head(x)]
+        gained = self._gains(lam, len(x))
+
+        def through(layers: nn.Module, x: Tensor) -> Tensor:
+            for layer in layers.children():
+                x = layer(x, gained) if isinstance(layer, _ResidualBlock) else layer(x)
+            return x
+
+        skips = [gained(self.head(x))]
         for down in self.down:
-            skips.append(down(skips[-1]))
-        x = self.body(skips[-1])
+            skips.append(through(down, skips[-1]))
+        x = through(self.body, skips[-1])
         for up in self.up:
-            x = up(x + skips.pop())
-        h = self.tail(x + skips.pop())[..., :height, :width]
+            x = through(up, x + skips.pop())
+        h = gained(self.tail(x + skips.pop()))[..., :height, :width]
         return h.to(z.dtype).reshape(z.shape) * self.output_scale
+
+    def _gains(self, lam: float | PerImage | None, planes: int) -> Callable[[Tensor], Tensor]:
+        """A function that scales the result of each 3 × 3 convolution in turn."""
+        if self.gain_drift is None:
+            return lambda x: x
+        t = self.place(lam)
+        gains = drifted(self.gain_drift, t.repeat_interleave(planes // len(t))).exp()[..., None, None]
+        each = iter(gains.split(self._gained_widths, dim=1))
+        return lambda x: x * next(each).to(x.dtype)
 
     def _padded(self, x: Images) -> Images:
         """Extend the sides to a multiple of the coarsest pixel."""
@@ -108,8 +132,8 @@ class DRUNet(Network):
         return x
 
     def settings(self) -> dict[str, Any]:
-        names = ("lam", "channels", "widths", "blocks", "circular", "input_scale", "output_scale")
-        return {name: getattr(self, name) for name in names}
+        names = ("channels", "widths", "blocks", "circular", "input_scale", "output_scale")
+        return self.ratio_settings() | {name: getattr(self, name) for name in names}
 
 
 class SmallDRUNet(DRUNet):
@@ -126,8 +150,10 @@ class SmallDRUNet(DRUNet):
         blocks: int = 1,
         padding: str = "auto",
         normalize: bool = True,
+        *,
+        span: float = 1.0,
     ) -> Self:
-        return super().for_operator(A, lam, widths, blocks, padding, normalize)
+        return super().for_operator(A, lam, widths, blocks, padding, normalize, span=span)
 
 
 class _ResidualBlock(nn.Module):
@@ -135,8 +161,9 @@ class _ResidualBlock(nn.Module):
         super().__init__()
         self.first, self.second = _convolution(width, width, circular), _convolution(width, width, circular)
 
-    def forward(self, x: Tensor) -> Tensor:
-        return x + self.second(self.first(x).relu_())
+    def forward(self, x: Tensor, gained: Callable[[Tensor], Tensor]) -> Tensor:
+        hidden = gained(self.first(x)).relu_()
+        return x + gained(self.second(hidden))
 
 
 def _convolution(inputs: int, outputs: int, circular: bool) -> nn.Conv2d:

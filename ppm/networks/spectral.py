@@ -8,13 +8,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ppm.batched import Measurements, PerImage, dot, norm, ratio
+from ppm.batched import PerImage
 from ppm.networks.base import Inverse, Network, Side
 from ppm.networks.coarse import CoarseLayer, apply_coarse, mode_counts
+from ppm.networks.drift import drifted, new_drift
 from ppm.networks.kept import Kept
 from ppm.networks.spectrum import estimates, inverse, tapered_estimate
+from ppm.networks.trial import trial
 from ppm.operators import LinearOperator
-from ppm.operators.base import seeded_noise
 from ppm.operators.filtering import filtered
 
 
@@ -23,6 +24,7 @@ class Spectral(Network):
 
     The transform runs over all axes but the channels. Where a few channels are coupled, as the real and imaginary parts
     of MRI are, m is a matrix at each frequency. The last term is a `CoarseLayer`, which an exact network goes without.
+    Over a range, m follows λ as 1 / (spectrum + λ) does, and every learned weight drifts with it.
     """
 
     name = "spectral"
@@ -37,8 +39,9 @@ class Spectral(Network):
         channels: int,
         mixing: bool,
         modes: Sequence[int] = (),
+        span: float = 1.0,
     ) -> None:
-        super().__init__(lam)
+        super().__init__(lam, span)
         self.side, self.shape, self.grid, self.channels, self.mixing = side, tuple(shape), tuple(grid), channels, mixing
         # The halved axis comes first, as `forward` leaves it.
         frequencies = (grid[-1] // 2 + 1, *grid[:-1])
@@ -47,11 +50,12 @@ class Spectral(Network):
         self.log_gain = nn.Parameter(torch.zeros(1 if mixing else channels, *frequencies))
         start_shape = (channels, channels, *frequencies, 2) if mixing else (channels, *frequencies)
         self.register_buffer("start", torch.ones(start_shape))
-        self.coarse = CoarseLayer(shape[1:], modes) if modes else None
+        self.weight_drift, self.gain_drift = new_drift(self.weight, span), new_drift(self.log_gain, span)
+        self.coarse = CoarseLayer(shape[1:], modes, span) if modes else None
         self._kept = Kept()
 
     @classmethod
-    def for_operator(cls, A: LinearOperator, lam: float, coarse: bool = True) -> Network:
+    def for_operator(cls, A: LinearOperator, lam: float, coarse: bool = True, *, span: float = 1.0) -> Network:
         """Start m at 1 / (spectrum + λ), on the side and with the estimate of the spectrum that do best on noise.
 
         Args:
@@ -60,20 +64,18 @@ class Spectral(Network):
         if A.normal_is_convolution:
             # Only the image side spares A and Aᵀ, and there the spectrum is known.
             grid, spectrum = tapered_estimate(A.normal, A.input_shape, A.device)
-            network = cls._started(lam, "image", A.input_shape, grid, spectrum)
+            network = cls._started(lam, span, "image", A.input_shape, grid, spectrum)
         else:
-            network = cls._best_on_noise(A, lam)
+            network = cls._best_on_noise(A, lam, span)
         if coarse and not network.exact:
             network._add_coarse_layer()
         return network
 
     @classmethod
-    def _best_on_noise(cls, A: LinearOperator, lam: float) -> Self:
-        eps, w = seeded_noise(A.input_shape, 8, A.device), seeded_noise(A.output_shape, 9, A.device)
-        r = (A(eps) + lam**0.5 * w) / A.norm()
+    def _best_on_noise(cls, A: LinearOperator, lam: float, span: float) -> Self:
         best, best_gain = None, -math.inf
-        for candidate in cls._candidates(A, lam):
-            gain, residual = _quality(candidate, A, r)
+        for candidate in cls._candidates(A, lam, span):
+            gain, residual = trial(candidate, A, lam)
             if residual < 1e-5:
                 candidate.exact = True
                 return candidate
@@ -83,7 +85,7 @@ class Spectral(Network):
         return best
 
     @classmethod
-    def _candidates(cls, A: LinearOperator, lam: float) -> Iterator[Self]:
+    def _candidates(cls, A: LinearOperator, lam: float, span: float) -> Iterator[Self]:
         sides: list[tuple[Side, Any, tuple[int, ...]]] = [
             ("image", A.normal, A.input_shape),
             ("measurement", lambda u: A(A.adjoint(u)), A.output_shape),
@@ -97,28 +99,32 @@ class Spectral(Network):
                 return gram(b.reshape(-1, *full_shape)).reshape(b.shape)
 
             for grid, spectrum in estimates(on_grid, shape, A.periodic, A.device):
-                yield cls._started(lam, side, shape, grid, spectrum)
+                yield cls._started(lam, span, side, shape, grid, spectrum)
 
     @classmethod
-    def _started(cls, lam: float, side: Side, shape: Sequence[int], grid: Sequence[int], spectrum: Tensor) -> Self:
+    def _started(
+        cls, lam: float, span: float, side: Side, shape: Sequence[int], grid: Sequence[int], spectrum: Tensor
+    ) -> Self:
         m = inverse(spectrum, lam).movedim(-1, -len(grid))
-        network = cls(lam, side, shape, grid, len(m), m.is_complex()).to(m.device)
+        network = cls(lam, side, shape, grid, len(m), m.is_complex(), span=span).to(m.device)
         network.start.copy_(torch.view_as_real(m) if m.is_complex() else m)
         return network
 
     def _add_coarse_layer(self) -> None:
         sides = self.shape[1:]
-        self.coarse = CoarseLayer(sides, mode_counts(sides)).to(self.start.device)
+        self.coarse = CoarseLayer(sides, mode_counts(sides), self.span).to(self.start.device)
         multiplier = self.start[0, 0, ..., 0] if self.mixing else self.start.mean(0)
         self.coarse.scale_like(multiplier.movedim(0, -1), sides, self.grid)
 
-    def forward(self, b: Tensor) -> Tensor:
+    def forward(self, b: Tensor, lam: float | PerImage | None = None) -> Tensor:
+        if self.span > 1:
+            return self._linear(b, *self._factors_at(self.lam if lam is None else lam))
         return self._linear(b, *(self._kept.values() or self._factors()))
 
     def at(self, lam: float | PerImage) -> Inverse:
         """w²m stands for 1 / (spectrum + λ), which says how it follows λ."""
-        if self.mixing or (not isinstance(lam, Tensor) and math.isclose(lam, self.lam, rel_tol=1e-6)):
-            return self.solve
+        if self.span > 1 or self.mixing or (not isinstance(lam, Tensor) and self.serves(lam)):
+            return super().at(lam)
         w, m, *coarse = self._kept.values() or self._factors()
         change = torch.as_tensor(lam, dtype=w.dtype, device=w.device).view(-1, *[1] * len(self.shape)) - self.lam
         # Training has moved m, so for a smaller λ only the untrained start is sure to keep the denominator positive.
@@ -153,6 +159,30 @@ class Spectral(Network):
 
         return self._kept.make(make, sources=[*self.parameters(), self.start])
 
+    def _factors_at(self, lam: float | PerImage) -> tuple[Tensor, ...]:
+        """Those of a range, for each image. They are kept for as long as one λ is asked for."""
+
+        def make() -> tuple[Tensor, ...]:
+            assert self.weight_drift is not None
+            assert self.gain_drift is not None
+            change, t = self.each(lam) - self.lam, self.place(lam)
+            gain = (self.log_gain + drifted(self.gain_drift, t)).exp() / math.prod(self.grid)
+            m = self._start_at(change) * (gain[:, None] if self.mixing else gain)
+            coarse = self.coarse.factors_at(change, t) if self.coarse else ()
+            return (self.weight + drifted(self.weight_drift, t), m.to(m.dtype.to_complex()), *coarse)
+
+        if isinstance(lam, Tensor):
+            return make()
+        return self._kept.values(lam) or self._kept.make(make, [*self.parameters(), self.start], lam)
+
+    def _start_at(self, change: PerImage) -> Tensor:
+        """(start⁻¹ + change)⁻¹."""
+        if not self.mixing:
+            return self.start / (1 + change.view(-1, *[1] * self.start.ndim) * self.start).clamp_min(1e-6)
+        start = torch.view_as_complex(self.start).movedim((0, 1), (-2, -1))
+        shifted = change.view(-1, *[1] * start.ndim) * start + torch.eye(self.channels, device=start.device)
+        return (torch.linalg.inv(shifted) @ start).movedim((-2, -1), (1, 2))
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._kept = Kept()
         return super()._apply(fn, recurse)
@@ -162,12 +192,5 @@ class Spectral(Network):
         super()._load_from_state_dict(*arguments)
 
     def settings(self) -> dict[str, Any]:
-        plain = {name: getattr(self, name) for name in ("lam", "side", "shape", "grid", "channels", "mixing")}
-        return {**plain, "modes": () if self.coarse is None else self.coarse.modes}
-
-
-def _quality(network: Network, A: LinearOperator, r: Measurements) -> tuple[float, float]:
-    """The energy that the network's direction gains at the best step length, and its relative residual."""
-    z, h = A.adjoint(r).double(), network.correction(A, r).double()
-    Kh = A.normal(h) + network.lam * h
-    return float(ratio(dot(z, h) ** 2, dot(h, Kh))), float(norm(Kh - z) / norm(z))
+        plain = {name: getattr(self, name) for name in ("side", "shape", "grid", "channels", "mixing")}
+        return {**self.ratio_settings(), **plain, "modes": () if self.coarse is None else self.coarse.modes}

@@ -4,28 +4,20 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self, TypeVar
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ppm.batched import Images, Measurements, dot, ratio, spread
-from ppm.checks import require_batch, whole_number
+from ppm.checks import require_batch
 from ppm.errors import InputError
+from ppm.operators.general import Operator, rebuilt
 from ppm.operators.gradients import apply_linear
-from ppm.operators.memory import keep_freed_memory
+from ppm.operators.rotations import Rotations
 from ppm.precision import full_precision
-
-T = TypeVar("T")
-
-
-def checked_shape(shape: Sequence[int], axes: int | None = None) -> tuple[int, ...]:
-    """``shape`` as a tuple of positive ints, with ``axes`` entries if that is given."""
-    sides = tuple(shape) if hasattr(shape, "__iter__") else ()
-    if not sides or len(sides) != (axes or len(sides)):
-        raise InputError(f"shape leaves the batch out and is (channel, height, width), but it is {shape!r}.")
-    return tuple(whole_number("Each side of shape", side) for side in sides)
 
 
 def seeded_noise(shape: Sequence[int], seed: int, device: torch.device, count: int = 1) -> Tensor:
@@ -33,7 +25,7 @@ def seeded_noise(shape: Sequence[int], seed: int, device: torch.device, count: i
     return torch.randn(count, *shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float32).to(device)
 
 
-class LinearOperator(nn.Module):
+class LinearOperator(Operator):
     """A real linear map A from images to measurements, with its transpose Aᵀ.
 
     A subclass implements ``_forward`` and ``_adjoint`` on batches. Results take the dtype and device of the input, and
@@ -41,38 +33,20 @@ class LinearOperator(nn.Module):
     and ``2 * A`` scales.
     """
 
-    has_closed_form: bool = False
-    """Whether ``closed_form`` exists. Writing that method sets it."""
     adjoint_is_approximate: bool = False
     """Whether ``adjoint`` is knowingly not the transpose, so that training accepts it."""
     normal_is_convolution: bool = False
     """Whether ``normal`` is one convolution, so much quicker than A and then Aᵀ that the iteration keeps to it."""
-    periodic: bool = False
-    """Whether A wraps around the image's edges."""
-    subject: str = "picture"
-    """What A usually images, "picture" or "ct": it chooses the sample images of an evaluation."""
-    measures_projections: bool = False
-    """Whether the last two axes of a measurement are views and detectors."""
-
-    kinds: ClassVar[dict[str, type[LinearOperator]]] = {}
-    """The imported subclasses that a model file may name."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if "settings" in vars(cls):
-            LinearOperator.kinds.setdefault(cls.__name__, cls)
         parent = next(base for base in cls.__bases__ if issubclass(base, LinearOperator))
         if cls.closed_form is not parent.closed_form and "has_closed_form" not in vars(cls):
             cls.has_closed_form = True
 
     def __init__(self, input_shape: Sequence[int], output_shape: Sequence[int]) -> None:
-        super().__init__()
-        self.input_shape = checked_shape(input_shape)
-        self.output_shape = checked_shape(output_shape)
-        self.device = torch.device("cpu")
-        self._constants: dict[tuple[str, torch.device, torch.dtype], Any] = {}
+        super().__init__(input_shape, output_shape)
         self._norm: float | None = None
-        keep_freed_memory()
 
     @property
     def exact_adjoint(self) -> bool:
@@ -120,18 +94,6 @@ class LinearOperator(nn.Module):
         """(AᵀA + λI)⁻¹ Aᵀr, where ``has_closed_form``."""
         raise NotImplementedError
 
-    def patch(self, size: int) -> LinearOperator:
-        """A single-channel copy of about ``size`` pixels a side that trains the same network, or else A itself."""
-        return self
-
-    def visible(self, x: Images) -> Images:
-        """The part of x that lines up with the measurement."""
-        return x
-
-    def support(self, like: Tensor) -> Tensor | None:
-        """Where A confines the image: ones there and zeros elsewhere, in the dtype and on the device of ``like``."""
-        return None
-
     def symmetries(self) -> list[tuple[Tensor, Tensor]]:
         """Mirrorings and quarter turns of the image that only reorder the measurement, if any are known.
 
@@ -139,15 +101,9 @@ class LinearOperator(nn.Module):
         """
         return []
 
-    def settings(self) -> dict[str, Any] | None:
-        """JSON values from which the constructor rebuilds this operator, or None if there are none."""
+    def rotations(self) -> Rotations | None:
+        """For a scan with even views, whose model treats every direction alike."""
         return None
-
-    def record(self) -> dict[str, Any]:
-        """The kind and the settings, for `rebuilt`."""
-        # A subclass inherits settings that would rebuild its parent instead.
-        rebuildable = self.kinds.get(type(self).__name__) is type(self)
-        return {"kind": type(self).__name__, "settings": self.settings() if rebuildable else None}
 
     def norm(self) -> float:
         """‖A‖, estimated from below by power iteration."""
@@ -167,19 +123,9 @@ class LinearOperator(nn.Module):
             x = self.adjoint(Ax / estimate)
         return estimate
 
-    def constant(self, name: str, like: Tensor, make: Callable[[], T]) -> T:
-        """The result of ``make``, built once for each device and dtype of ``like``.
-
-        These are not buffers: sparse buffers break DDP and ``deepcopy``, and ``.float()`` would round away the
-        precision that a later float64 call needs.
-        """
-        key = (name, like.device, like.dtype)
-        if key not in self._constants:
-            with torch.inference_mode(False):
-                self._constants[key] = make()
-        return self._constants[key]
-
     def __matmul__(self, other: LinearOperator) -> LinearOperator:
+        if isinstance(other, Operator) and not isinstance(other, LinearOperator):
+            raise InputError("A @ B needs linear operators, but B is nonlinear. Wrap x ↦ A(B(x)) in NonlinearOperator.")
         if not isinstance(other, LinearOperator):
             raise InputError(f"A @ B takes two operators, but B is a {type(other).__name__}. To apply A, call A(x).")
         return Composition(self, other)
@@ -196,19 +142,6 @@ class LinearOperator(nn.Module):
 
     def __neg__(self) -> LinearOperator:
         return Scaled(-1, self)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        device = fn(torch.empty(0, device=self.device)).device
-        if device != self.device:
-            self.device = device
-            self._constants = {}
-        return super()._apply(fn, recurse)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_constants": {}}
-
-    def extra_repr(self) -> str:
-        return f"{self.input_shape} -> {self.output_shape}"
 
 
 class Scaled(LinearOperator):
@@ -256,6 +189,12 @@ class Scaled(LinearOperator):
 
     def symmetries(self) -> list[tuple[Tensor, Tensor]]:
         return self.operator.symmetries()
+
+    def rotations(self) -> Rotations | None:
+        rotations = self.operator.rotations()
+        if rotations is None or (coupling := rotations.coupling) is None:
+            return rotations
+        return replace(rotations, coupling=lambda apart: self.factor**2 * coupling(apart))
 
     def norm(self) -> float:
         return abs(self.factor) * self.operator.norm()
@@ -317,14 +256,6 @@ class Composition(LinearOperator):
 
     def __repr__(self) -> str:
         return f"({self.outer!r} @ {self.inner!r})"
-
-
-def rebuilt(record: dict[str, Any]) -> LinearOperator:
-    """The operator of a `LinearOperator.record`. Its name is only looked up among classes that are already imported."""
-    kind = LinearOperator.kinds.get(record["kind"])
-    if kind is None or record["settings"] is None:
-        raise InputError(f"It was trained for your own {record['kind']}. Pass that: ppm.load(path, operator=A).")
-    return kind(**record["settings"])
 
 
 def _checked_factor(factor: Any) -> float:

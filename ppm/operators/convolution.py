@@ -14,7 +14,8 @@ from torch import Tensor
 from ppm.batched import Images, Measurements
 from ppm.checks import positive_number, require_batch, require_finite, whole_number
 from ppm.errors import InputError
-from ppm.operators.base import LinearOperator, checked_shape
+from ppm.operators.base import LinearOperator
+from ppm.operators.general import checked_shape
 
 
 def gaussian_kernel(size: int, std: float) -> Float[Tensor, "size size"]:

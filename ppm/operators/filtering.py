@@ -15,7 +15,7 @@ def filtered(x: Tensor, multiplier: Tensor, grid: Sequence[int], mixing: bool = 
 
     Args:
         multiplier: it broadcasts against (image, channel, *frequencies), where the halved last axis comes first.
-        mixing: the multiplier is (channel, channel, *frequencies), a matrix at each frequency.
+        mixing: the multiplier ends in (channel, channel, *frequencies), a matrix at each frequency.
     """
     axes, sides = len(grid), x.shape[2:]
 

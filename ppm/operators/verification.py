@@ -1,4 +1,4 @@
-"""Tests of an operator by random probes: is it linear, is its transpose true, is it the one we had before?"""
+"""Tests of an operator by random probes: is it linear, is its transpose or Jacobian true, is it the one we had?"""
 
 import numpy as np
 import torch
@@ -6,10 +6,13 @@ import torch
 from ppm.batched import dot
 from ppm.errors import InputError
 from ppm.operators.base import LinearOperator, seeded_noise
+from ppm.operators.general import Operator, require_operator
+from ppm.operators.nonlinear import NonlinearOperator
 from ppm.precision import full_precision
 
 # Far above float32 rounding, and far below what an unmatched backprojector gives.
 TOLERANCE = 2e-4
+_JACOBIAN_TOLERANCE = 0.01
 
 
 @torch.no_grad()
@@ -30,15 +33,19 @@ def defects(A: LinearOperator) -> tuple[float, float]:
     return float(linearity), float(gaps.square().mean().sqrt() / dot(Ax, Ax).mean().sqrt())
 
 
-def check_operator(A: LinearOperator) -> None:
-    """Refuse an operator that is not linear, or whose transpose or closed form is wrong, with the measured mismatch."""
-    if not isinstance(A, LinearOperator):
-        raise InputError(f"{type(A).__name__} is not a LinearOperator. Wrap it in FunctionOperator or MatrixOperator.")
+def check_operator(A: Operator) -> None:
+    """Refuse a linear operator that is not linear, or a wrong transpose, closed form or Jacobian, with the mismatch."""
+    require_operator(A)
+    if isinstance(A, NonlinearOperator):
+        _check_jacobian(A)
+        return
+    assert isinstance(A, LinearOperator)
     linearity, transposition = defects(A)
     if not linearity <= TOLERANCE:
         raise InputError(
             f"The operator is not linear: A(ax + bx') and aAx + bAx' have a relative mismatch of {linearity:.3g}, and "
-            f"{TOLERANCE:g} is allowed. Remove any offset, clipping or noise, and treat each image of a batch alone."
+            f"{TOLERANCE:g} is allowed. Remove any offset, clipping or noise, and treat each image of a batch alone. "
+            "If it is meant to be nonlinear, wrap it in NonlinearOperator."
         )
     if not transposition <= TOLERANCE and not A.adjoint_is_approximate:
         raise InputError(
@@ -54,6 +61,36 @@ def check_operator(A: LinearOperator) -> None:
 
 @torch.no_grad()
 @full_precision()
+def _check_jacobian(A: NonlinearOperator) -> None:
+    """By central differences at the best of three steps, since a long one meets kinks and a short one rounding."""
+    x, d = A.within_range(seeded_noise(A.input_shape, 1, A.device, count=4).double()).split(2)
+    d = d - d.mean()
+    Ax, J = A.linearized(x)
+    if not Ax.isfinite().all() or not (Jd := J(d)).isfinite().all() or not Jd.any():
+        raise InputError(
+            f"The operator or its Jacobian gives NaN, infinity or only zeros for an image within {A.value_range}. "
+            "Check the function, or set value_range."
+        )
+    if not (gap := float((A(x[:1]) - Ax[:1]).norm() / Ax[:1].norm())) <= TOLERANCE:
+        raise InputError(
+            f"The operator's response to an image changes by {gap:.3g} from one batch to another. Treat each image "
+            "of a batch alone, and leave noise out."
+        )
+    mismatch = min(float(((A(x + t * d) - A(x - t * d)) / (2 * t) - Jd).norm() / Jd.norm()) for t in (3e-2, 1e-3, 1e-5))
+    if not mismatch <= _JACOBIAN_TOLERANCE:
+        raise InputError(
+            f"The Jacobian is not that of the forward map: J d and finite differences have a relative mismatch of "
+            f"{mismatch:.3g}, and {_JACOBIAN_TOLERANCE:g} is allowed. Correct jvp, or make forward differentiable."
+        )
+    if not (transposition := defects(A.linearized(x[:1])[1])[1]) <= TOLERANCE:
+        raise InputError(
+            f"vjp is not the transpose of the Jacobian: ⟨Jd, u⟩ and ⟨d, Jᵀu⟩ have a relative mismatch of "
+            f"{transposition:.3g}, and {TOLERANCE:g} is allowed. Correct it, or let autograd derive it."
+        )
+
+
+@torch.no_grad()
+@full_precision()
 def _closed_form_defect(A: LinearOperator) -> float:
     r, lam = seeded_noise(A.output_shape, 12, A.device).double(), 0.1 * A.norm() ** 2
     h, z = A.closed_form(r, lam), A.adjoint(r)
@@ -62,14 +99,14 @@ def _closed_form_defect(A: LinearOperator) -> float:
 
 @torch.no_grad()
 @full_precision()
-def probe_response(A: LinearOperator) -> list[float]:
+def probe_response(A: Operator) -> list[float]:
     """32 random sums over A's response to a fixed image: a fingerprint that is small enough to store.
 
     The probe comes from NumPy's legacy generator, whose stream is frozen; torch's may change between versions.
     """
     random = np.random.RandomState(0)
     probe = torch.from_numpy(random.standard_normal((1, *A.input_shape)).astype(np.float32))
-    response = A(probe.to(A.device)).cpu().double().numpy().ravel()
+    response = A.probe(probe.to(A.device)).cpu().double().numpy().ravel()
     signed = response * random.choice([-1.0, 1.0], len(response))
     return [float(part.sum()) for part in np.array_split(signed, 32)]
 
@@ -84,7 +121,7 @@ def same_response(response: list[float], expected: list[float]) -> bool:
     return response_mismatch(response, expected) <= 2e-3
 
 
-def same_operator(A: LinearOperator, B: LinearOperator) -> bool:
+def same_operator(A: Operator, B: Operator) -> bool:
     """Whether A and B have the same shapes and respond alike to a probe."""
     same_shapes = (A.input_shape, A.output_shape) == (B.input_shape, B.output_shape)
     return same_shapes and same_response(probe_response(A), probe_response(B))

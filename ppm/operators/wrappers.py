@@ -13,12 +13,12 @@ from torch import Tensor, nn
 
 from ppm.batched import Images, Measurements
 from ppm.errors import InputError
-from ppm.operators.base import LinearOperator, checked_shape
+from ppm.operators.base import LinearOperator
 from ppm.operators.devices import held_tensors, home_of
+from ppm.operators.dtypes import USE_CHANNELS, working_dtypes
+from ppm.operators.general import checked_shape
 from ppm.operators.sparse import multiply, to_torch_csr
 from ppm.operators.verification import TOLERANCE, defects
-
-_USE_CHANNELS = "Put the real and imaginary parts in separate channels."
 
 
 class _Measured(LinearOperator):
@@ -57,14 +57,14 @@ class FunctionOperator(_Measured):
     ) -> None:
         shape = checked_shape(shape)
         home = home_of(forward) if device is None else device
-        dtypes, response = _working_dtypes("forward", forward, torch.zeros(2, *shape, device=home))
+        dtypes, response = working_dtypes("forward", forward, torch.zeros(2, *shape, device=home))
         super().__init__(shape, response.shape[1:])
         self.device = self._home = response.device
         self._unreachable: set[torch.device] = set()
         # In a tuple, a module's weights stay out of the optimiser and the model file.
         self._functions = (forward, adjoint)
         self._forward_dtypes = dtypes
-        self._adjoint_dtypes, image = _working_dtypes("adjoint", adjoint or self._derived_adjoint, response)
+        self._adjoint_dtypes, image = working_dtypes("adjoint", adjoint or self._derived_adjoint, response)
         if image.shape[1:] != shape:
             raise InputError(f"adjoint returns images of shape {tuple(image.shape[1:])}, but shape is {shape}.")
 
@@ -115,26 +115,6 @@ class FunctionOperator(_Measured):
             if isinstance(owner := getattr(function, "__self__", function), nn.Module):
                 owner.to(self.device)
         return self
-
-
-@torch.no_grad()
-def _working_dtypes(name: str, function: Callable[[Tensor], Tensor], batch: Tensor) -> tuple[list[torch.dtype], Tensor]:
-    """The dtypes that a function accepts, since one that holds weights often takes only theirs, and a result."""
-    results, errors = {}, []
-    for dtype in (torch.float32, torch.float64):
-        try:
-            results[dtype] = function(batch.to(dtype, copy=True))
-        except (RuntimeError, TypeError, ValueError, IndexError, AssertionError) as error:
-            errors.append(error)
-    if not results:
-        raise InputError(f"{name} fails on a batch of shape {tuple(batch.shape)}: {errors[0]}") from errors[0]
-    result = next(iter(results.values()))
-    if not isinstance(result, Tensor) or result.ndim < 2 or len(result) != len(batch):
-        found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
-        raise InputError(f"{name} must return a tensor that keeps the batch axis, but for 2 items it returns {found}.")
-    if result.is_complex():
-        raise InputError(f"{name} returns complex values. {_USE_CHANNELS}")
-    return list(results), result
 
 
 def _call(function: Callable[[Tensor], Tensor], batch: Tensor, dtypes: list[torch.dtype]) -> Tensor:
@@ -196,7 +176,7 @@ def _checked_matrix(matrix: Any) -> Any:
     if not (hasattr(matrix, "matvec") or scipy.sparse.issparse(matrix)):
         matrix = np.asarray(matrix)
     if np.dtype(matrix.dtype).kind == "c":
-        raise InputError(f"matrix is complex. {_USE_CHANNELS}")
+        raise InputError(f"matrix is complex. {USE_CHANNELS}")
     if len(matrix.shape) != 2 or np.dtype(matrix.dtype).kind not in "biuf":
         raise InputError(f"matrix must be 2-D and numeric, but it has shape {matrix.shape} and dtype {matrix.dtype}.")
     dtype = np.result_type(matrix.dtype, np.float32)

@@ -9,15 +9,22 @@ import re
 import warnings
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
+
+import torch
 
 from ppm.errors import InputError
-from ppm.operators import LinearOperator, same_operator
+from ppm.networks import build_network
+from ppm.operators import LinearOperator, NonlinearOperator, Operator, check_operator, same_operator
 from ppm.operators.verification import probe_response
 from ppm.pipeline.options import Options
-from ppm.prox import Analytic, DeepPPM, ProximalMap, load
+from ppm.prox import Analytic, GaussNewton, PoorMapWarning, ProximalMap, load
+from ppm.prox.deep import LearnedMap, learned_map
 from ppm.training.fitting import fit
 
 CACHE_BYTES = 2**30
+# Less than ppm.fit's budget, since here one reconstruction has to pay for the set-up.
+MEGABYTES = 32
 _CACHED_NAME = re.compile(r"map-[0-9a-f]{32}\.safetensors")
 
 
@@ -26,26 +33,31 @@ def default_cache() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "deep-ppm"
 
 
-def find_map(A: LinearOperator, ratio: float, options: Options) -> tuple[ProximalMap, str]:
+def find_map(A: Operator, ratio: float, options: Options) -> tuple[ProximalMap, str]:
     """A map for A at about this σ/γ, which refinement makes up for, and where it came from."""
     if options.map is not None:
         return _adapted(options.map, A)
-    if A.has_closed_form and not options.training_steps:
-        return Analytic(A, sigma=ratio, gamma=1.0), "the operator's closed form"
+    if options.model is None and not options.training_steps:
+        if isinstance(A, NonlinearOperator):
+            check_operator(A)
+            return GaussNewton(A, sigma=ratio, gamma=1.0, precondition=True), "Gauss–Newton"
+        if isinstance(A, LinearOperator) and A.has_closed_form:
+            return Analytic(A, sigma=ratio, gamma=1.0), "the operator's closed form"
     # σ is estimated anew for each file. In half octaves, files from one instrument share a map.
     ratio, steps = 2 ** (round(2 * math.log2(ratio)) / 2), options.training_steps or 0
     if options.cache is None:
-        return _made(A, ratio, steps)
+        return _made(A, ratio, steps, options.model)
 
-    key = json.dumps([version("deep-ppm"), type(A).__name__, A.settings() or probe_response(A), ratio, steps])
+    operator = [type(A).__name__, A.settings() or probe_response(A)]
+    key = json.dumps([version("deep-ppm"), *operator, ratio, steps, options.model])
     path = Path(options.cache).expanduser() / f"map-{hashlib.sha256(key.encode()).hexdigest()[:32]}.safetensors"
     # A missing or damaged entry is simply made again.
     with contextlib.suppress(ValueError, OSError):
         F = load(path, operator=A).to(A.device)
         with contextlib.suppress(OSError):
             path.touch()
-        return F, f"from the cache, {path.parent}"
-    F, source = _made(A, ratio, steps)
+        return F, f"{F.network.name}, from the cache, {path.parent}"
+    F, source = _made(A, ratio, steps, options.model)
     try:
         F.save(path)
         _trim(path.parent)
@@ -54,20 +66,34 @@ def find_map(A: LinearOperator, ratio: float, options: Options) -> tuple[Proxima
     return F, source
 
 
-def _made(A: LinearOperator, ratio: float, steps: int) -> tuple[DeepPPM, str]:
-    F = fit(A, sigma=ratio, gamma=1.0, steps=steps)
-    how = "set up from the operator" if steps == 0 or F.network.exact else f"trained on noise for {steps} steps"
+def _made(A: Operator, ratio: float, steps: int, model: str | None) -> tuple[LearnedMap, str]:
+    choice: dict[str, Any] = {}
+    if model is None and isinstance(A, LinearOperator):
+        # A scan's blocks take longer to set up than all its steps, and would need A where a convolution does now.
+        model, choice = ("spectral", {}) if A.rotations() else ("auto", {"megabytes": MEGABYTES})
+    model = model or "auto"
+    if steps:
+        # A nonlinear map trains at a real γ. Here any map only preconditions, so one call need not be near.
+        gamma = 0.05 * (A.value_range[1] - A.value_range[0]) if isinstance(A, NonlinearOperator) else 1.0
+        with warnings.catch_warnings(action="ignore", category=PoorMapWarning):
+            F = fit(A, sigma=ratio * gamma, gamma=gamma, model=model, steps=steps, **choice)
+    else:
+        check_operator(A)
+        choice |= {"coarse": False} if model == "spectral" else {}  # Untrained, that layer is zero.
+        F = learned_map(A, build_network(model, A, sigma=ratio, gamma=1.0, **choice), sigma=ratio, gamma=1.0)
+    how = f"trained on noise for {steps} steps" if steps and F.network.learns else "set up from the operator"
     return F, f"{F.network.name}, {how}"
 
 
-def _adapted(given: ProximalMap, A: LinearOperator) -> tuple[ProximalMap, str]:
+def _adapted(given: ProximalMap, A: Operator) -> tuple[ProximalMap, str]:
     if given.operator is A:
         return given, "as given"
-    if not isinstance(given, DeepPPM):
+    if not isinstance(given, LearnedMap):
         raise InputError("map belongs to another operator. Build it on this one, or leave it out.")
+    F = learned_map(A, given.network, sigma=given.sigma, gamma=given.gamma).to(A.device)
     try:
-        F = DeepPPM(A, given.network, sigma=given.sigma, gamma=given.gamma).to(A.device)
-        F.network.correction(A, next(F.network.parameters()).new_zeros(1, *A.output_shape))
+        v, y = (torch.zeros(1, *shape, device=A.device) for shape in (A.input_shape, A.output_shape))
+        F.with_parameters(sigma=F.ratios[0], gamma=1.0)(v, y)
     except (ValueError, RuntimeError) as error:
         raise InputError(
             f"The map was trained for measurements of shape {given.operator.output_shape}, and cannot serve "

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ppm.batched import Images, PerImage
-from ppm.operators import LinearOperator
+from ppm.operators import Operator
 from ppm.pipeline.readings import Readings
 
 FAR_ABOVE_THE_NOISE = 3.0
@@ -14,7 +14,7 @@ class MisfitWarning(UserWarning):
     """The result leaves far more of the data unexplained than the noise accounts for."""
 
 
-def measure_misfit(A: LinearOperator, x: Images, readings: Readings, sigma: float) -> tuple[PerImage, Tensor]:
+def measure_misfit(A: Operator, x: Images, readings: Readings, sigma: float) -> tuple[PerImage, Tensor]:
     """For each image, the RMS of the weighted residual over σ, and whether the noise accounts for that."""
     fitted = torch.cat([A(plane[None]) for plane in x.reshape(-1, *A.input_shape)]).view(readings.y.shape)
     squares = fitted.sub_(readings.y).div_(sigma).square_().flatten(1)

@@ -1,10 +1,12 @@
 """The noise in a measurement by any operator."""
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
 from ppm.batched import Images
-from ppm.operators import LinearOperator
+from ppm.operators import LinearOperator, NonlinearOperator, Operator
 from ppm.operators.base import seeded_noise
 from ppm.pipeline.readings import Readings
 from ppm.pipeline.smooth_fit import smooth_fit
@@ -12,7 +14,7 @@ from ppm.pipeline.survey import Survey
 from ppm.preparation.levels import estimate_noise, quantile
 
 
-def noise_level(A: LinearOperator, survey: Survey, readings: Readings, start: Images) -> float:
+def noise_level(A: Operator, survey: Survey, readings: Readings, start: Images) -> float:
     """σ, from the roughness of y where the signal is smooth, and otherwise from what a smooth image leaves of y."""
     planes = readings.planes(A)
     # Where the operator sees nothing, some users' data hold noise and others' hold zeros.
@@ -30,11 +32,15 @@ def _scattered(mask: Tensor) -> bool:
     return any(mask.diff(dim=axis).float().mean() > 0.05 for axis in (-2, -1))
 
 
-def _from_residual(A: LinearOperator, survey: Survey, y: Tensor, root: Tensor, start: Tensor) -> float:
+def _from_residual(operator: Operator, survey: Survey, y: Tensor, root: Tensor, start: Tensor) -> float:
     """Fit y and white noise alike by a smooth image, and compare the typical sizes of what is left.
 
     ``root`` is that of the weights. Detail that the fit cannot follow counts as noise, so this errs on the high side.
     """
+    A = cast(LinearOperator, operator)
+    if isinstance(operator, NonlinearOperator):
+        Ax, A = operator.linearized(start[None])
+        y = y - (Ax - A(start[None]))[0]
     gain, size = survey.gain(root**2), float(y.abs().max())
     if not gain or not size:
         return 0.0

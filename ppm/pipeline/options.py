@@ -7,6 +7,7 @@ from ppm.checks import positive_number, whole_number
 from ppm.errors import InputError
 from ppm.pipeline.priors import Prior, check_prior
 from ppm.prox import ProximalMap
+from ppm.training.recipes import quick_recipe
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +26,7 @@ class Options:
         tol: Solve each data step to this certified Res-NRMSE instead.
         certify: Compare the last data step with a certified solution, which may take longer than all the rest.
         map: A map from ``ppm.fit`` or ``ppm.load``, for this operator or a similar one.
+        model: The network of the map that is made, as for ``ppm.fit``. By default, the best that is quick to set up.
         training_steps: Train the map that is made for so many steps. By default it is only set up from the operator.
         cache: A folder in which to keep maps. Without one, nothing is written.
     """
@@ -40,6 +42,7 @@ class Options:
     tol: float | None = None
     certify: bool = False
     map: ProximalMap | None = None
+    model: str | None = None
     training_steps: int | None = None
     cache: str | os.PathLike[str] | None = None
 
@@ -60,4 +63,6 @@ class Options:
             raise InputError(f"map must come from ppm.fit or ppm.load, but it is a {type(self.map).__name__}.")
         if not isinstance(self.cache, str | os.PathLike | None):
             raise InputError(f"cache must be a folder, such as ppm.pipeline.default_cache(), but it is {self.cache!r}.")
+        if self.model is not None:
+            quick_recipe(self.model)
         check_prior(self.prior)

@@ -6,7 +6,7 @@ from typing import Any
 
 from ppm.batched import Images
 from ppm.errors import InputError
-from ppm.operators import LinearOperator
+from ppm.operators import Operator
 from ppm.reconstruction import Agent, CustomPrior, TotalVariation, build_prior
 
 Prior = str | Mapping[str, Any] | Callable[..., Images]
@@ -44,7 +44,7 @@ def stated_level(prior: Prior) -> float | None:
     return getattr(prior, "sigma", None) if _is_agent(prior) else None
 
 
-def prior_agent(prior: Prior, level: float, unit: float, nonnegative: bool, A: LinearOperator) -> Agent:
+def prior_agent(prior: Prior, level: float, unit: float, nonnegative: bool, A: Operator) -> Agent:
     """The agent that removes noise of ``level`` from images. Both are in multiples of ``unit``."""
     denoise = _denoiser(prior, level, unit)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from ppm.batched import Images, Measurements
 from ppm.checks import require_finite
 from ppm.errors import InputError
-from ppm.operators import LinearOperator
+from ppm.operators import Operator
 from ppm.prox.weights import checked_weights
 
 
@@ -39,7 +39,7 @@ class Readings:
     def in_units_of(self, unit: float) -> Self:
         return replace(self, y=self.y / unit)
 
-    def planes(self, A: LinearOperator) -> Self:
+    def planes(self, A: Operator) -> Self:
         """With the channels that A takes one by one moved into the batch."""
         return self._each(lambda values: values.reshape(-1, *A.output_shape))
 
@@ -47,7 +47,7 @@ class Readings:
         return type(self)(change(self.y), None if self.weights is None else change(self.weights))
 
 
-def checked_readings(A: LinearOperator, y: Any, weights: Any) -> Readings:
+def checked_readings(A: Operator, y: Any, weights: Any) -> Readings:
     """y as (batch, channel, …), from an array or a tensor that may lack the batch axis, or the channel too."""
     values = _as_tensor("y", y)
     shape = _batched_shape(A, tuple(values.shape))
@@ -62,7 +62,7 @@ def checked_readings(A: LinearOperator, y: Any, weights: Any) -> Readings:
     return Readings(values.reshape(shape), W.reshape(shape))
 
 
-def shaped_like(y: Any, A: LinearOperator, x: Images) -> Any:
+def shaped_like(y: Any, A: Operator, x: Images) -> Any:
     """x without the axes that y came without, and as an array if y was no tensor."""
     missing = len(A.output_shape) + 1 - np.ndim(y)
     if missing > 0:
@@ -70,7 +70,7 @@ def shaped_like(y: Any, A: LinearOperator, x: Images) -> Any:
     return x if isinstance(y, Tensor) else x.numpy()
 
 
-def _batched_shape(A: LinearOperator, shape: tuple[int, ...]) -> tuple[int, ...]:
+def _batched_shape(A: Operator, shape: tuple[int, ...]) -> tuple[int, ...]:
     wanted = A.output_shape
     by_channel = len(wanted) > 1 and wanted[0] == A.input_shape[0] == 1
     for full in (shape, (1, *shape), (1, 1, *shape)):

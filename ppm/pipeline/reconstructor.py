@@ -13,7 +13,9 @@ from torch import Tensor
 
 from ppm.batched import Images, PerImage
 from ppm.errors import InputError
-from ppm.operators import LinearOperator
+from ppm.networks.blocks import LineBlocks
+from ppm.operators import LinearOperator, Operator
+from ppm.operators.general import require_operator
 from ppm.pipeline.data_step import BATCH_VALUES, DataAgent
 from ppm.pipeline.maps import find_map
 from ppm.pipeline.misfit import MisfitWarning, complaint, measure_misfit
@@ -35,7 +37,7 @@ _TOL_OF_A_GIVEN_MAP = 0.05
 
 
 def reconstruct(
-    A: LinearOperator,
+    A: Operator,
     y: Any,
     *,
     sigma: float | None = None,
@@ -51,7 +53,7 @@ def reconstruct(
     It runs on the device of ``A``, prints nothing, and warns if the result does not explain the data.
 
     Args:
-        A: Any operator. One with a single channel serves each channel of a colour picture.
+        A: Any operator, linear or not. One with a single channel serves each channel of a colour picture.
         y: A tensor or an array, with or without the batch axis.
         sigma: The standard deviation of the noise in y. By default it is estimated.
         weights: Inverse variances W of the shape of y, for the data term Σ W (y − A x)² / 2σ². Zero masks a reading.
@@ -84,15 +86,14 @@ class Reconstructor:
 
     def __init__(
         self,
-        A: LinearOperator,
+        A: Operator,
         sample: Any = None,
         *,
         weights: Any = None,
         settings: Settings | None = None,
         **options: Any,
     ) -> None:
-        if not isinstance(A, LinearOperator):
-            raise InputError(f"{type(A).__name__} is no LinearOperator. Wrap it in FunctionOperator or MatrixOperator.")
+        require_operator(A)
         self.operator, self.options = A, _checked_options(options)
         self._prior = or_default(self.options.prior, A.input_shape)
         if not isinstance(settings, Settings | None):
@@ -113,7 +114,8 @@ class Reconstructor:
         }
         steps, tol = self.options.steps, self.options.tol
         self._tol = tol or (_TOL_OF_A_GIVEN_MAP if self.options.map is not None and steps is None else None)
-        exact = isinstance(F, Analytic) and settings.weight == 1 and weights is None
+        inverts = isinstance(F, Analytic) or isinstance(getattr(F, "network", None), LineBlocks)
+        exact = inverts and settings.weight == 1 and weights is None
         self._steps = None if self._tol else steps or (1 if exact else STEPS)
 
     @torch.no_grad()
@@ -155,8 +157,9 @@ class Reconstructor:
         return batches, accuracy
 
     def _solve(self, readings: Readings, report: Report, certify: bool) -> tuple[_Batch, str]:
-        A, unit = self.operator, self.settings.contrast
         # In units of the image's contrast, the result does not depend on the data's, and a denoiser is at home.
+        A = self.operator
+        unit = self.settings.contrast if isinstance(A, LinearOperator) else 1.0
         readings, level = readings.in_units_of(unit), self.settings.prior_sigma / unit
         data = DataAgent(self.map, readings, self._steps, self._tol)
         prior = prior_agent(self._prior, level, unit, self.options.nonnegative, A)
@@ -196,7 +199,7 @@ def _is_out_of_memory(error: Exception) -> bool:
 
 
 @contextmanager
-def _memory_advice(A: LinearOperator) -> Iterator[None]:
+def _memory_advice(A: Operator) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, MemoryError) as error:

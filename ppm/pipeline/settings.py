@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, fields
 
 from ppm.checks import positive_number
-from ppm.operators import LinearOperator
+from ppm.operators import Operator
 from ppm.pipeline.noise import noise_level
 from ppm.pipeline.options import Options
 from ppm.pipeline.priors import Prior, is_total_variation, stated_level
@@ -46,7 +46,7 @@ class Settings:
 
 
 def choose_settings(
-    A: LinearOperator, survey: Survey, readings: Readings, prior: Prior, options: Options
+    A: Operator, survey: Survey, readings: Readings, prior: Prior, options: Options
 ) -> tuple[Settings, str]:
     """The settings for these readings, and where σ came from."""
     sample = readings[:: math.ceil(len(readings) / _SAMPLE_IMAGES)].to(A.device)

@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, cast
 
 import torch
 from torch import Tensor
 
 from ppm.batched import Images, dot, ratio, spread, unit_norm
 from ppm.errors import InputError
-from ppm.operators import LinearOperator
+from ppm.operators import LinearOperator, NonlinearOperator, Operator
 from ppm.operators.base import seeded_noise
 from ppm.pipeline.readings import Readings
 from ppm.pipeline.smooth_fit import smooth_fit
@@ -32,7 +32,8 @@ class Survey:
     smooth: bool
 
     @classmethod
-    def of(cls, A: LinearOperator) -> Self:
+    def of(cls, operator: Operator) -> Self:
+        A = linear_part(operator)
         power = A(seeded_noise(A.input_shape, 10, A.device)).square_().div_(math.prod(A.input_shape))
         if not 0 < power.sum() < math.inf:
             raise InputError("The operator returns NaN, infinity or only zeros for a random image. Check it.")
@@ -43,6 +44,11 @@ class Survey:
         return math.sqrt((self.power if weights is None else self.power * weights).flatten(1).sum(1).mean())
 
 
+def linear_part(A: Operator) -> LinearOperator:
+    """A itself or, if it is nonlinear, its Jacobian at a flat image."""
+    return A.typical()[2] if isinstance(A, NonlinearOperator) else cast(LinearOperator, A)
+
+
 def _keeps_smooth(A: LinearOperator) -> bool:
     image = torch.ones(1, *A.input_shape, device=A.device)
     for axis, side in enumerate(A.input_shape[1:], start=2):
@@ -51,7 +57,7 @@ def _keeps_smooth(A: LinearOperator) -> bool:
     return estimate_noise(response) <= _MOST_ROUGHNESS * float(response.square().mean().sqrt())
 
 
-def first_image(A: LinearOperator, survey: Survey, readings: Readings) -> Images:
+def first_image(A: Operator, survey: Survey, readings: Readings) -> Images:
     """The operator's own initial guess, without the holes that masked readings or pixels would leave in it."""
     planes = readings.planes(A)
     y = planes.y
@@ -59,6 +65,8 @@ def first_image(A: LinearOperator, survey: Survey, readings: Readings) -> Images
         known = (planes.weights > 0).to(y.dtype)
         y = _filled(y.flatten(0, -3)[:, None], known.flatten(0, -3)[:, None]).view(y.shape)
     x = A.initial_guess(y)
+    if not isinstance(A, LinearOperator):
+        return x.reshape(len(readings), -1, *A.input_shape[1:])
     # A guess may take the operator's scale for 1, as a blurred picture does for the sharp one.
     fitted, size = unit_norm(A(x))
     scale = ratio(dot(fitted, y), size)

@@ -136,7 +136,7 @@ class ScanPlan:
         """A, such that x is attenuation per pixel."""
         return operators.LinearOperator.kinds[self.kind](**self.geometry)
 
-    def visible(self, A: operators.LinearOperator, x: Images) -> Images:
+    def visible(self, A: operators.Operator, x: Images) -> Images:
         """The slices in x, without the room around them or what A does not see."""
         x = x if (seen := A.support(x)) is None else x * seen
         return x[..., self.room : x.shape[-2] - self.room, self.room : x.shape[-1] - self.room]

@@ -2,7 +2,9 @@
 
 from ppm.prox.base import ConvergenceWarning, ProximalMap
 from ppm.prox.classical import Analytic, ConjugateGradient, GradientDescent, reference_map
-from ppm.prox.deep import DeepPPM, load
+from ppm.prox.deep import DeepPPM, NonlinearPPM, load
+from ppm.prox.gauss_newton import GaussNewton
+from ppm.prox.quality import PoorMapWarning
 from ppm.prox.solver import Solution
 
 __all__ = [
@@ -10,7 +12,10 @@ __all__ = [
     "ConjugateGradient",
     "ConvergenceWarning",
     "DeepPPM",
+    "GaussNewton",
     "GradientDescent",
+    "NonlinearPPM",
+    "PoorMapWarning",
     "ProximalMap",
     "Solution",
     "load",

@@ -9,7 +9,7 @@ from ppm.batched import Images, Measurements, PerImage, dot, norm, spread, unit_
 from ppm.checks import require_batch, require_finite
 from ppm.errors import InputError
 from ppm.networks import Network
-from ppm.operators import LinearOperator
+from ppm.operators import LinearOperator, Operator
 from ppm.prox.krylov import Descent
 from ppm.prox.solver import Method, condition_number
 
@@ -17,7 +17,7 @@ from ppm.prox.solver import Method, condition_number
 _KEPT_VALUES, _MOST_DIRECTIONS = 50_000_000, 8
 
 
-def _checked(v: Images, A: LinearOperator, y: Measurements) -> Images:
+def checked_start(v: Images, A: Operator, y: Measurements) -> Images:
     require_batch("v", v, A.input_shape)
     require_finite("v", v)
     if len(v) != len(y):
@@ -33,19 +33,19 @@ class ConvolvingAgent:
     Starting from the first v, not from zero, keeps the convolution's rounding small beside z.
     """
 
-    def __init__(self, A: LinearOperator, network: Network, y: Measurements) -> None:
-        self._A, self._network, self._y = A, network, y
+    def __init__(self, A: LinearOperator, network: Network, lam: float, y: Measurements) -> None:
+        self._A, self._network, self._lam, self._y = A, network, lam, y
         self._first: tuple[Images, Images] | None = None
 
     def __call__(self, v: Images) -> Images:
-        A, v = self._A, _checked(v, self._A, self._y)
+        A, v = self._A, checked_start(v, self._A, self._y)
         if torch.is_grad_enabled() and (v.requires_grad or self._y.requires_grad):
             z = A.adjoint(self._y - A(v))
         elif self._first is None:
             self._first = (v.clone(), z := A.adjoint(self._y - A(v)))
         else:
             z = self._first[1] - A.normal(v - self._first[0])
-        return v + self._network.image_correction(A, z)
+        return v + self._network.image_correction(A, z, self._lam)
 
 
 class WarmAgent:
@@ -63,7 +63,7 @@ class WarmAgent:
 
     @torch.no_grad()
     def __call__(self, v: Images) -> Images:
-        v = _checked(v, self._A, self._y)
+        v = checked_start(v, self._A, self._y)
         return self._on_images(v) if self._method.side == "image" else self._on_measurements(v)
 
     def _on_images(self, v: Images) -> Images:

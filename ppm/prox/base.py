@@ -14,6 +14,8 @@ from ppm.batched import Images, Measurements, spread, unit_norm
 from ppm.checks import positive_number, require_batch, require_finite, whole_number
 from ppm.errors import InputError
 from ppm.operators import LinearOperator
+from ppm.operators.general import Operator, require_operator
+from ppm.operators.nonlinear import require_linear
 from ppm.prox.agents import WarmAgent
 from ppm.prox.certificate import certify
 from ppm.prox.krylov import Descent
@@ -34,8 +36,7 @@ class ProximalMap(nn.Module):
 
     def __init__(self, A: LinearOperator, *, sigma: float, gamma: float) -> None:
         super().__init__()
-        if not isinstance(A, LinearOperator):
-            raise InputError(f"{type(A).__name__} is no LinearOperator. Wrap it in FunctionOperator or MatrixOperator.")
+        self._require_suitable(A)
         self.operator = A
         self.sigma, self.gamma = positive_number("sigma", sigma), positive_number("gamma", gamma)
 
@@ -107,8 +108,7 @@ class ProximalMap(nn.Module):
         if steps is not None and tol is not None:
             raise InputError("Give an agent either steps or tol, not both.")
         if steps is not None:
-            A, data = self._data_term(y, weights)
-            return WarmAgent(A, self.lam, data, self._method(A), whole_number("steps", steps))
+            return self._warm_agent(y, weights, whole_number("steps", steps))
         if tol is None and weights is None:
             return self._plain_agent(y)
         return partial(self._solved, y=y, tol=None if tol is None else positive_number("tol", tol), weights=weights)
@@ -125,6 +125,18 @@ class ProximalMap(nn.Module):
 
     def require_unchanged_operator(self) -> None:
         """Refuse to go on if the map was fitted to the operator, and the functions behind it have changed since."""
+
+    def takes_one_call(self) -> bool:
+        """Whether ``F(v, y)`` at this σ and γ is one pass through a network."""
+        return False
+
+    def _require_suitable(self, A: Operator) -> None:
+        require_operator(A)
+        require_linear(A, type(self).__name__, "Use GaussNewton, or ppm.fit.")
+
+    def _warm_agent(self, y: Measurements, weights: Tensor | None, steps: int) -> Callable[[Images], Images]:
+        A, data = self._data_term(y, weights)
+        return WarmAgent(A, self.lam, data, self._method(A), steps)
 
     def _method(self, A: LinearOperator) -> Method:
         """How to descend for the map's operator, or for that with weights."""

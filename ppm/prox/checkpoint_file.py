@@ -10,8 +10,9 @@ from torch import Tensor
 from ppm.checks import require_finite
 from ppm.errors import InputError
 from ppm.networks import NETWORKS, DRUNet, Network, build_network
-from ppm.operators import LinearOperator, gaussian_kernel
+from ppm.operators import NonlinearOperator, Operator, gaussian_kernel
 from ppm.precision import full_precision
+from ppm.ratios import Ratios
 
 FORMAT_VERSION = 1
 Checkpoint = dict[str, Any]
@@ -42,10 +43,10 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
 @torch.no_grad()
 @full_precision()
-def operator_probe(A: LinearOperator) -> Tensor:
+def operator_probe(A: Operator) -> Tensor:
     """A few sums over A's response to fixed noise. Unlike a config, they show when a user's code has changed."""
     x = torch.randn(1, *A.input_shape, dtype=torch.float32, generator=torch.Generator().manual_seed(0))
-    y = A(x.to(A.device)).flatten().double().cpu()
+    y = A.probe(x.to(A.device)).flatten().double().cpu()
     return torch.stack([y[first::_PROBE_SIZE].sum() for first in range(_PROBE_SIZE)])
 
 
@@ -57,10 +58,15 @@ def network_options(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def trains_a_drunet(config: dict[str, Any]) -> bool:
-    return issubclass(NETWORKS[config["model"]["name"]], DRUNet)
+    return issubclass(NETWORKS.get(config["model"]["name"], Network), DRUNet)
 
 
-def map_in(checkpoint: Checkpoint, operator: LinearOperator | None) -> tuple[LinearOperator, Network, float, float]:
+def patch_of(config: dict[str, Any], A: Operator) -> int | None:
+    """The size of the patch that a run trains on. The weights of the linear networks have the operator's size."""
+    return config["recipe"]["patch"] if trains_a_drunet(config) or isinstance(A, NonlinearOperator) else None
+
+
+def map_in(checkpoint: Checkpoint, operator: Operator | None) -> tuple[Operator, Network, float, float]:
     """The operator, the network with the weights of the checkpoint's own step, σ and γ."""
     config, expected = checkpoint["config"], checkpoint["probe"]
     A = _built(config["operator"]) if operator is None else operator
@@ -69,7 +75,7 @@ def map_in(checkpoint: Checkpoint, operator: LinearOperator | None) -> tuple[Lin
             f"It was trained for another operator: the response of this {type(A).__name__} to a test image is "
             f"{mismatch:.1%} off. Load it with the operator that it was trained for, or train a new map."
         )
-    patch = config["recipe"]["patch"] if trains_a_drunet(config) else None
+    patch = patch_of(config, A)
     noise = {"sigma": config["sigma"], "gamma": config["gamma"]}
     trained_on = A if patch is None else A.patch(patch).to(A.device)
     network = build_network(config["model"]["name"], trained_on, **noise, **network_options(config))
@@ -77,14 +83,14 @@ def map_in(checkpoint: Checkpoint, operator: LinearOperator | None) -> tuple[Lin
     for name, value in weights.items():
         require_finite(f"The weight {name}", value)
     network.load_state_dict(weights)
-    return A, network, noise["sigma"], noise["gamma"]
+    return A, network, *Ratios.of(**noise)[:2]
 
 
 def _built(node: Any) -> Any:
     """A config's object, where its ``_target_`` is among our own operators."""
     if not (isinstance(node, dict) and "_target_" in node):
         return node
-    ours = {name: kind for name, kind in LinearOperator.kinds.items() if kind.__module__.startswith("ppm.")}
+    ours = {name: kind for name, kind in Operator.kinds.items() if kind.__module__.startswith("ppm.")}
     package, _, name = node["_target_"].rpartition(".")
     make = (ours | {"gaussian_kernel": gaussian_kernel}).get(name)
     if package != "ppm.operators" or make is None:

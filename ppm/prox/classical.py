@@ -9,9 +9,10 @@ from ppm.batched import Images, Measurements, PerImage
 from ppm.checks import positive_number, whole_number
 from ppm.errors import InputError
 from ppm.networks.base import Inverse
-from ppm.operators import LinearOperator
+from ppm.operators import LinearOperator, NonlinearOperator, Operator
 from ppm.precision import full_precision
 from ppm.prox.base import ProximalMap
+from ppm.prox.gauss_newton import GaussNewton
 from ppm.prox.preconditioning import preconditioner
 from ppm.prox.solver import Method, Solution, enough_steps
 from ppm.prox.stopping import Goal, RelativeResidual
@@ -71,8 +72,11 @@ class GradientDescent(ConjugateGradient):
         return Method(memory=0)
 
 
-def reference_map(A: LinearOperator, *, sigma: float, gamma: float) -> ProximalMap:
-    """What errors are measured against: the closed form if A has one, or else CG to a true residual of 1e-6."""
+def reference_map(A: Operator, *, sigma: float, gamma: float) -> ProximalMap:
+    """What errors are measured against: the closed form, or else CG to a true residual of 1e-6, or Gauss–Newton."""
+    if isinstance(A, NonlinearOperator):
+        return GaussNewton(A, sigma=sigma, gamma=gamma)
+    assert isinstance(A, LinearOperator)
     if A.has_closed_form:
         return Analytic(A, sigma=sigma, gamma=gamma)
     F = ConjugateGradient(A, sigma=sigma, gamma=gamma)

@@ -1,4 +1,4 @@
-"""The deep pseudo-proximal map."""
+"""The deep pseudo-proximal map, of a linear or a nonlinear operator."""
 
 import copy
 import math
@@ -6,47 +6,50 @@ import os
 from collections.abc import Callable
 
 import torch
+from torch import Tensor
 
-from ppm.batched import Images, Measurements
+from ppm.batched import Images, Measurements, norm
 from ppm.errors import InputError
-from ppm.networks import Network
-from ppm.operators import LinearOperator
+from ppm.networks import Gated, Network
+from ppm.operators import LinearOperator, NonlinearOperator, Operator
 from ppm.operators.verification import probe_response, response_mismatch, same_response
 from ppm.prox.agents import ConvolvingAgent
 from ppm.prox.base import ProximalMap
-from ppm.prox.model_file import read_model, write_model
+from ppm.prox.gauss_newton import GaussNewton, Point, no_bound, refuse_gradients
+from ppm.prox.model_file import StoredMap, read_model, write_model
 from ppm.prox.preconditioning import preconditioner
 from ppm.prox.solver import Method, Solution
 
 
-class DeepPPM(ProximalMap):
-    """F(v; y) ≈ v + H(Aᵀ(y − A v)), for one A, one Aᵀ and one pass through a network trained on noise.
+class LearnedMap(ProximalMap):
+    """A map that keeps a frozen copy of a network."""
 
-    ``solve(tol=…)`` and ``agent(steps=…)`` use the network as a preconditioner, which is right at any σ and γ. The
-    map keeps a frozen copy of ``network``.
-    """
+    network: Network
+    one_call_error: float | None = None
+    """The Res-NRMSE of one call on noise, the worst in its range, as measured when training ended."""
 
-    def __init__(self, A: LinearOperator, network: Network, *, sigma: float, gamma: float) -> None:
-        super().__init__(A, sigma=sigma, gamma=gamma)
+    def _keep(self, network: Network) -> None:
+        A = self.operator
         # Weights that are made in inference mode could take no part in a later backward pass.
         with torch.inference_mode(False):
             self.network = copy.deepcopy(network).eval().requires_grad_(False).to(A.device)
         self.network.zero_grad()
-        self._trained_lam = network.lam
         # An operator without settings may rest on a user's tensors, which can be changed behind our back.
         self._response = probe_response(A) if A.record()["settings"] is None else None
 
-    def forward(self, v: Images, y: Measurements) -> Images:
-        """One network call. At a σ/γ other than the trained one that would be wrong, so it refines to 1 % instead."""
-        if not self._at_trained_ratio():
-            return super().forward(v, y)
-        A, (v, y) = self.operator, self._checked(v, y)
-        return v + self.network.correction(A, y - A(v))
+    @property
+    def ratios(self) -> tuple[float, float]:
+        """The lowest and highest σ/γ at which ``F(v, y)`` is one network call."""
+        lam, span = self.network.lam, self.network.span
+        return math.sqrt(lam / span), math.sqrt(lam * span)
+
+    def takes_one_call(self) -> bool:
+        return self.network.serves(self.lam)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file that `ppm.load` opens."""
         self.require_unchanged_operator()
-        write_model(path, self.operator, self.network, self.sigma, self.gamma)
+        write_model(path, StoredMap(self.operator, self.network, self.sigma, self.gamma, self.one_call_error))
 
     def require_unchanged_operator(self) -> None:
         if self._response is not None and not same_response(now := probe_response(self.operator), self._response):
@@ -55,8 +58,31 @@ class DeepPPM(ProximalMap):
                 f"{response_mismatch(now, self._response):.1%} off. Fit a new map, or undo the change."
             )
 
-    def _at_trained_ratio(self) -> bool:
-        return math.isclose(self.lam, self._trained_lam, rel_tol=1e-6)
+    def extra_repr(self) -> str:
+        low, high = self.ratios
+        reach = f", for σ/γ from {low:.3g} to {high:.3g}" * (low < high)
+        error = "" if self.one_call_error is None else f", one call {100 * self.one_call_error:.2g} % off on noise"
+        return f"{super().extra_repr()}, model={self.network.name}{reach}{error}"
+
+
+class DeepPPM(LearnedMap):
+    """F(v; y) ≈ v + H(Aᵀ(y − A v)), for one A, one Aᵀ and one pass through a network trained on noise.
+
+    ``solve(tol=…)`` and ``agent(steps=…)`` use the network as a preconditioner, which is right at any σ and γ.
+    """
+
+    def __init__(self, A: LinearOperator, network: Network, *, sigma: float, gamma: float) -> None:
+        super().__init__(A, sigma=sigma, gamma=gamma)
+        if isinstance(network, Gated):
+            raise InputError(f"A gated network is for a nonlinear operator, and {type(A).__name__} is linear.")
+        self._keep(network)
+
+    def forward(self, v: Images, y: Measurements) -> Images:
+        """One network call. At a σ/γ outside its ``ratios`` that would be wrong, so it refines to 1 % instead."""
+        if not self.takes_one_call():
+            return super().forward(v, y)
+        A, (v, y) = self.operator, self._checked(v, y)
+        return v + self.network.correction(A, y - A(v), self.lam)
 
     def _method(self, A: LinearOperator) -> Method:
         side, memory = self.network.side, 1 if self.network.symmetric else 4
@@ -64,22 +90,71 @@ class DeepPPM(ProximalMap):
 
     def _plain_agent(self, y: Measurements) -> Callable[[Images], Images]:
         self.require_unchanged_operator()
-        if self._at_trained_ratio() and self.network.side == "image" and self.operator.normal_is_convolution:
-            return ConvolvingAgent(self.operator, self.network, y)
+        if self.takes_one_call() and self.network.side == "image" and self.operator.normal_is_convolution:
+            return ConvolvingAgent(self.operator, self.network, self.lam, y)
         return super()._plain_agent(y)
 
     def _direct(self, v: Images, y: Measurements) -> Solution | None:
-        if not self._at_trained_ratio():
+        if not self.takes_one_call():
             return None
         A, r = self.operator, y - self.operator(v)
         if self.network.side == "image":
-            return self._certified(v + self.network.correction(A, r), v, y, steps=1)
-        u = self.network.solve(r)
+            return self._certified(v + self.network.correction(A, r, self.lam), v, y, steps=1)
+        u = self.network.at(self.lam)(r)
         return self._certified(v + A.adjoint(u), v, y, steps=1, u=u)
 
 
-def load(path: str | os.PathLike[str], operator: LinearOperator | None = None) -> DeepPPM:
+class NonlinearPPM(LearnedMap, GaussNewton):
+    """F(v; y) ≈ v + H(v, J(v)ᵀ(y − A(v))), by a network trained on generated pictures.
+
+    ``solve(tol=…)`` and ``agent(steps=…)`` go on from its answer by preconditioned `GaussNewton` rounds.
+    """
+
+    network: Gated
+
+    def __init__(self, A: NonlinearOperator, network: Network, *, sigma: float, gamma: float) -> None:
+        super().__init__(A, sigma=sigma, gamma=gamma, tol=self._default_tol, precondition=True)
+        if not isinstance(network, Gated):
+            raise InputError(f"A {network.name} network needs a linear operator, but this one is nonlinear.")
+        self._keep(network)
+
+    def forward(self, v: Images, y: Measurements) -> Images:
+        """One network call. At a σ/γ outside its ``ratios`` that would be wrong, so it goes on to 1 % instead."""
+        refuse_gradients(v, y)
+        start = self._start(*self._checked(v, y))
+        return super().forward(v, y) if start is None else start
+
+    def solve(
+        self,
+        v: Images,
+        y: Measurements,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        *,
+        weights: Tensor | None = None,
+    ) -> Solution:
+        """Without ``tol`` and weights it is ``F(v, y)``, which counts as converged if it has halved the gradient."""
+        if tol is not None or weights is not None or not self.takes_one_call():
+            return super().solve(v, y, tol, max_iter, weights=weights)
+        x, (v, y) = self(v, y), self._checked(v, y)
+        before, after = (norm(Point(self.operator, self.lam, v, y, None, at).gradient()) for at in (v, x))
+        return Solution(x, torch.ones_like(after, dtype=torch.long), after <= before / 2, no_bound(x))
+
+    @torch.no_grad()
+    def _start(self, v: Images, y: Measurements) -> Images | None:
+        return v + self.network.answer(self.operator, v, y, self.lam) if self.takes_one_call() else None
+
+
+def learned_map(A: Operator, network: Network, *, sigma: float, gamma: float) -> LearnedMap:
+    if isinstance(A, NonlinearOperator):
+        return NonlinearPPM(A, network, sigma=sigma, gamma=gamma)
+    return DeepPPM(A, network, sigma=sigma, gamma=gamma)  # type: ignore[arg-type]
+
+
+def load(path: str | os.PathLike[str], operator: Operator | None = None) -> LearnedMap:
     """Open a saved map or a checkpoint. Pass ``operator`` for one of your own; a built-in one is rebuilt."""
     with torch.inference_mode(False):
-        A, network, sigma, gamma = read_model(path, operator)
-    return DeepPPM(A, network, sigma=sigma, gamma=gamma)
+        stored = read_model(path, operator)
+    F = learned_map(stored.operator, stored.network, sigma=stored.sigma, gamma=stored.gamma)
+    F.one_call_error = stored.one_call_error
+    return F

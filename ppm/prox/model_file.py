@@ -7,7 +7,7 @@ import json
 import os
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import safetensors
 import safetensors.torch
@@ -16,19 +16,29 @@ from torch import Tensor
 from ppm.atomic import atomic_path
 from ppm.errors import InputError
 from ppm.networks import Network, restore_network
-from ppm.operators import LinearOperator
-from ppm.operators.base import rebuilt
+from ppm.operators import Operator
+from ppm.operators.general import rebuilt
 from ppm.operators.verification import probe_response, response_mismatch, same_response
 from ppm.prox.checkpoint_file import DamagedCheckpointError, map_in, read_checkpoint
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-def write_model(path: str | os.PathLike[str], A: LinearOperator, network: Network, sigma: float, gamma: float) -> None:
+class StoredMap(NamedTuple):
+    operator: Operator
+    network: Network
+    sigma: float
+    gamma: float
+    one_call_error: float | None = None  # Version 1 and checkpoints have none.
+
+
+def write_model(path: str | os.PathLike[str], stored: StoredMap) -> None:
+    A, network = stored.operator, stored.network
     record = {
         "format_version": FORMAT_VERSION,
-        "sigma": sigma,
-        "gamma": gamma,
+        "sigma": stored.sigma,
+        "gamma": stored.gamma,
+        "one_call_error": stored.one_call_error,
         "network": {"name": network.name, "settings": network.settings()},
         "operator": {
             **A.record(),
@@ -42,27 +52,23 @@ def write_model(path: str | os.PathLike[str], A: LinearOperator, network: Networ
         unfinished.write_bytes(safetensors.torch.save(weights, metadata={"ppm": json.dumps(record)}))
 
 
-def read_model(
-    path: str | os.PathLike[str], operator: LinearOperator | None
-) -> tuple[LinearOperator, Network, float, float]:
-    """The operator, the network, σ and γ, from a model file or a checkpoint."""
+def read_model(path: str | os.PathLike[str], operator: Operator | None) -> StoredMap:
+    """The map in a model file or a checkpoint."""
     path = Path(path)
     if not path.is_file():
         raise InputError(f"{path} is not a file. Give the path of a model, such as RUN/model.safetensors.")
-    if operator is not None and not isinstance(operator, LinearOperator):
-        raise InputError(f"operator must be a LinearOperator, not {type(operator).__name__}.")
+    if operator is not None and not isinstance(operator, Operator):
+        raise InputError(f"operator must be a LinearOperator or NonlinearOperator, not {type(operator).__name__}.")
     unpack = partial(map_in, _open_checkpoint(path)) if _is_zip(path) else partial(_map_in_model, *_open(path))
     try:
-        return unpack(operator)
+        return StoredMap(*unpack(operator))
     except ValueError as error:
         raise InputError(f"Cannot load {path}. {error}") from error
     except (KeyError, TypeError, RuntimeError, AttributeError) as error:
         raise InputError(f"{path} is damaged: its record does not fit ({error!r}). Save it again.") from error
 
 
-def _map_in_model(
-    record: dict[str, Any], weights: dict[str, Tensor], operator: LinearOperator | None
-) -> tuple[LinearOperator, Network, float, float]:
+def _map_in_model(record: dict[str, Any], weights: dict[str, Tensor], operator: Operator | None) -> StoredMap:
     if record["format_version"] > FORMAT_VERSION:
         raise InputError(
             f"It has format version {record['format_version']}, and this release reads up to {FORMAT_VERSION}. "
@@ -71,7 +77,8 @@ def _map_in_model(
     network = restore_network(record["network"]["name"], record["network"]["settings"], weights)
     A = rebuilt(record["operator"]) if operator is None else operator
     _require_trained_operator(A, record["operator"])
-    return A, network, record["sigma"], record["gamma"]
+    error = record.get("one_call_error")
+    return StoredMap(A, network, record["sigma"], record["gamma"], None if error is None else float(error))
 
 
 def _is_zip(path: Path) -> bool:
@@ -103,7 +110,7 @@ def _open(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         raise InputError(f"{path} is not a deep-ppm model: it has no valid 'ppm' record.") from error
 
 
-def _require_trained_operator(A: LinearOperator, stored: dict[str, Any]) -> None:
+def _require_trained_operator(A: Operator, stored: dict[str, Any]) -> None:
     advice = "Load it with the operator that it was trained for, or train a new map."
     shapes = tuple(stored["input_shape"]), tuple(stored["output_shape"])
     if (A.input_shape, A.output_shape) != shapes:

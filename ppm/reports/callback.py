@@ -77,11 +77,15 @@ class EvaluationReport(Callback):
         self.results = findings.results()
         if show:
             announce(self.results, folder)
-        for logger in trainer.loggers:
-            try:
-                _log(logger, self.results.rows, figures, trainer.global_step)
-            except Exception as error:  # The results are on disk, and no logger is worth a finished run.
-                warnings.warn(f"{type(logger).__name__} did not take the evaluation in {folder}: {error}", stacklevel=1)
+        log_evaluation(trainer.loggers, self.results, figures, trainer.global_step)
+
+
+def log_evaluation(loggers: list[Logger], results: Results, figures: list[Path], step: int) -> None:
+    for logger in loggers:
+        try:
+            _log(logger, results.rows, figures, step)
+        except Exception as error:  # The results are on disk, and no logger is worth a finished run.
+            warnings.warn(f"{type(logger).__name__} did not take the evaluation: {error}", stacklevel=1)
 
 
 def _log(logger: Logger, rows: list[Row], figures: list[Path], step: int) -> None:

@@ -25,6 +25,7 @@ _LEAST_ERROR_RANGE = 1e-3
 # Okabe and Ito's colours, which colour-blind readers can tell apart. The markers keep coinciding curves visible.
 _STYLES = {
     "analytic": ("#000000", "s", 9),
+    "gauss_newton": ("#000000", "s", 9),
     "cg": ("#0072B2", "D", 7),
     "gd": ("#999999", "^", 7),
     "ppm": ("#D55E00", "o", 6),

@@ -8,6 +8,7 @@ from ppm.evaluation.results import Results, Row
 
 LABELS = {
     "analytic": "analytic",
+    "gauss_newton": "Gauss–Newton",
     "cg": "CG",
     "gd": "GD",
     "ppm": "deep PPM",
@@ -70,6 +71,8 @@ def numbers(row: Row) -> list[str]:
 
 
 def method_label(method: str, results: Results) -> str:
+    if method == "cg_warm" and results.reference == "gauss_newton":
+        return "Gauss–Newton, warm"
     return LABELS.get(method, method) + " (reference)" * (method == results.reference)
 
 

@@ -14,6 +14,8 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from ppm.atomic import atomic_path, write_text
 from ppm.errors import InputError
 from ppm.prox.checkpoint_file import FORMAT_VERSION, Checkpoint, DamagedCheckpointError, read_checkpoint
+from ppm.prox.quality import warn_if_poor
+from ppm.training.accuracy import measured
 from ppm.training.callback_states import CallbackStates
 from ppm.training.module import PPMModule
 from ppm.training.signals import Interrupted
@@ -96,7 +98,9 @@ class SaveRun(Callback):
             self._save()
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.module.proximal_map(best=True).save(self.run / "model.safetensors")
+        F = measured(self.module.proximal_map(best=True))
+        F.save(self.run / "model.safetensors")
+        warn_if_poor(F)
         self._write_history()
 
     def _save(self, is_best: bool = False) -> None:

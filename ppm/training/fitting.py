@@ -2,58 +2,74 @@
 
 import signal
 from dataclasses import replace
+from typing import Any
 
 import torch
 
 from ppm.networks import Network, build_network
-from ppm.operators import LinearOperator
-from ppm.prox import DeepPPM
+from ppm.operators import NonlinearOperator, Operator
+from ppm.prox.deep import LearnedMap, learned_map
+from ppm.prox.quality import warn_if_poor
+from ppm.ratios import NumberOrRange, Ratios
+from ppm.training.accuracy import measured
 from ppm.training.options import Hardware
 from ppm.training.problem import Problem
 from ppm.training.recipes import Recipe, quick_recipe
 
 
 def fit(
-    A: LinearOperator,
+    A: Operator,
     *,
-    sigma: float,
-    gamma: float,
-    model: str = "spectral",
+    sigma: NumberOrRange,
+    gamma: NumberOrRange,
+    model: str = "auto",
     seed: int = 0,
     steps: int | None = None,
     loss: str | None = None,
     batch: int | None = None,
     learning_rate: float | None = None,
     progress: bool = False,
-) -> DeepPPM:
+    megabytes: float | None = None,
+) -> LearnedMap:
     """Learn F(v; y) = argmin ‖y − A x‖² / (2σ²) + ‖x − v‖² / (2γ²) from noise, on the device of ``A``.
 
     Args:
-        A: Any linear operator. It is tested for linearity and for its transpose first.
-        sigma: The standard deviation of the noise in y.
-        gamma: How far F may move from v.
-        model: ``spectral``, ``drunet_small``, ``drunet``, or ``dense``, which factorises a small problem instead.
+        A: Any operator. Its linearity and transpose, or its Jacobian, are tested first.
+        sigma: The standard deviation of the noise in y, or a range of them as (low, high).
+        gamma: How far F may move from v, or a range. One map then serves every σ/γ that the two ranges give.
+        model: ``auto`` takes the best on noise of ``spectral``, ``blocks`` and ``dense``, or ``gated`` for a nonlinear
+            operator. ``F.network.name`` says which. There are also ``drunet_small`` and ``drunet``.
         seed: Fixes the first weights and the noise. torch's global generator is neither used nor changed.
         steps: Optimiser steps. With 0 the network is only set up from A and Aᵀ.
         loss: ``published`` or ``energy``.
         batch: Samples in a step.
         learning_rate: The peak of the schedule. Like the three above, it defaults to the model's quick recipe.
         progress: Show a bar on standard error, with the Res-NRMSE on noise.
+        megabytes: The most memory that ``auto`` may give to weights; by default 256.
 
     Returns:
-        The map with the weights of the lowest validation loss.
+        The map with the weights of the lowest validation loss. If its ``one_call_error`` is large, there is a
+        `PoorMapWarning`. For a range, its σ and γ are the geometric middles.
     """
-    recipe = quick_recipe(model, steps=steps, loss=loss, batch=batch, learning_rate=learning_rate)
+    changes: dict[str, Any] = {"steps": steps, "loss": loss, "batch": batch, "learning_rate": learning_rate}
+    is_a_range = Ratios.of(sigma, gamma).span > 1
+    model = "gated" if model == "auto" and isinstance(A, NonlinearOperator) else model
+    patch = quick_recipe(model, is_a_range, **changes).patch
+    options = {} if megabytes is None else {"megabytes": megabytes}
     # The caller may be in the middle of inference.
     with torch.inference_mode(False), torch.enable_grad():
-        problem = Problem.checked(A, sigma=sigma, gamma=gamma, seed=seed, patch=recipe.patch)
-        network = build_network(model, problem.training_operator, sigma=sigma, gamma=gamma, seed=seed)
-        if network.exact or recipe.total_steps == 0:
-            return DeepPPM(A, network, sigma=sigma, gamma=gamma)
-        return _train(problem, network, recipe if progress else replace(recipe, reference_samples=0), progress)
+        problem = Problem.checked(A, sigma=sigma, gamma=gamma, seed=seed, patch=patch)
+        network = build_network(model, problem.training_operator, sigma=sigma, gamma=gamma, seed=seed, **options)
+        recipe = quick_recipe(network.name, is_a_range, **changes)
+        if not network.learns or recipe.total_steps == 0:
+            F = learned_map(A, network, sigma=problem.sigma, gamma=problem.gamma)
+        else:
+            F = _train(problem, network, recipe if progress else replace(recipe, reference_samples=0), progress)
+        warn_if_poor(measured(F))
+        return F
 
 
-def _train(problem: Problem, network: Network, recipe: Recipe, progress: bool) -> DeepPPM:
+def _train(problem: Problem, network: Network, recipe: Recipe, progress: bool) -> LearnedMap:
     # Lightning takes seconds to import, and a map that needs no training should not wait for it.
     from ppm.training.loop import train
     from ppm.training.module import PPMModule

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ppm.errors import InputError
-from ppm.networks import DRUNet, Network
+from ppm.networks import DRUNet, Gated, Network
 from ppm.precision import has_fast_bf16
 from ppm.training.options import Hardware, require_accelerator
 
@@ -18,7 +18,7 @@ _SET_BY_SLURM_FOR_GPUS = ("SLURM_GPUS_ON_NODE", "SLURM_JOB_GPUS", "SLURM_STEP_GP
 
 
 def uses_bf16(hardware: Hardware, network: Network, device: torch.device) -> bool:
-    if not isinstance(network, DRUNet):
+    if not isinstance(network, DRUNet | Gated):
         if hardware.precision == "bf16":
             raise InputError(f"The {network.name} network cannot run in bf16. Set the precision to auto.")
         return False

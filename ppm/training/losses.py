@@ -1,47 +1,116 @@
-"""Training losses. Both need only noise, A and Aᵀ, and have the same minimiser: the true proximal map."""
+"""Training losses. For a linear A, both need only noise, A and Aᵀ, and have one minimiser: the true proximal map.
 
-from typing import Protocol
+For a nonlinear A they also need v, and only the energy's minimiser is the map. σ may differ from sample to sample.
+"""
 
+from functools import partial
+from typing import Any, Protocol
+
+import torch
 from torch import Tensor
 
-from ppm.batched import Images, Measurements, dot
-from ppm.networks import Network
-from ppm.operators import LinearOperator
+from ppm.batched import Images, Measurements, PerImage, dot, spread, unit_norm
+from ppm.networks import Gated, Network, Spectral
+from ppm.networks.typical import typical_inverse
+from ppm.operators import LinearOperator, NonlinearOperator
+
+Level = float | PerImage
 
 
 class Loss(Protocol):
     def __call__(
-        self, network: Network, A: LinearOperator, eps: Images, w: Measurements, *, sigma: float, gamma: float
+        self, network: Any, A: Any, eps: Images, w: Measurements, *, sigma: Level, gamma: float, v: Any = None
     ) -> Tensor: ...
 
 
-def noise_residual(A: LinearOperator, eps: Images, w: Measurements, *, sigma: float, gamma: float) -> Measurements:
+def noise_residual(A: LinearOperator, eps: Images, w: Measurements, *, sigma: Level, gamma: float) -> Measurements:
     """y − A v for x = v + γε and y = A x + σw."""
-    return gamma * A(eps) + sigma * w
+    return gamma * A(eps) + _times(sigma, w)
+
+
+@torch.no_grad()
+def measurement(
+    A: NonlinearOperator, eps: Images, w: Measurements, *, sigma: Level, gamma: float, v: Images
+) -> Measurements:
+    """y = A(v + γε) + σw."""
+    return A(v + gamma * eps) + _times(sigma, w)
 
 
 def published_loss(
-    network: Network, A: LinearOperator, eps: Images, w: Measurements, *, sigma: float, gamma: float
+    network: Network, A: Any, eps: Images, w: Measurements, *, sigma: Level, gamma: float, v: Images | None = None
 ) -> Tensor:
     """mean (γε − H(z))², with z = Aᵀ(γAε + σw). Its floor is the posterior variance."""
-    h = network.correction(A, noise_residual(A, eps, w, sigma=sigma, gamma=gamma))
+    lam = (sigma / gamma) ** 2
+    if isinstance(network, Gated) and v is not None:
+        h = network.answer(A, v, measurement(A, eps, w, sigma=sigma, gamma=gamma, v=v), lam)
+    else:
+        h = network.correction(A, noise_residual(A, eps, w, sigma=sigma, gamma=gamma), lam)
     return (gamma * eps - h).square().mean()
 
 
 def energy_loss(
-    network: Network, A: LinearOperator, eps: Images, w: Measurements, *, sigma: float, gamma: float
+    network: Network, A: Any, eps: Images, w: Measurements, *, sigma: Level, gamma: float, v: Images | None = None
 ) -> Tensor:
     """½ pᵀKp − bᵀp at p = network(b), for the system K p = b on the network's side.
 
     On the image side that is ½ hᵀ(AᵀA + λI)h − zᵀh. Its gradient vanishes at the solution for every draw, not only on
     average. It is divided by its natural scale, so that the optimiser meets the same numbers whatever ‖A‖ is.
     """
-    r = noise_residual(A, eps, w, sigma=sigma, gamma=gamma)
-    b, B, scale = (A.adjoint(r), A, gamma**2 * A.norm() ** 2) if network.side == "image" else (r, A.adjoint, gamma**2)
-    p = network.solve(b)
-    Bp = B(p)
-    energy = (dot(Bp, Bp) + (sigma / gamma) ** 2 * dot(p, p)) / 2 - dot(b, p)
-    return energy.mean() / (scale * p[0].numel())
+    if isinstance(network, Gated) and v is not None:
+        return _proximal_objective(network, A, v, measurement(A, eps, w, sigma=sigma, gamma=gamma, v=v), sigma, gamma)
+    r, lam = noise_residual(A, eps, w, sigma=sigma, gamma=gamma), (sigma / gamma) ** 2
+    B, Bt = (A, A.adjoint) if network.side == "image" else (A.adjoint, A)
+    b, scale = (Bt(r), gamma**2 * A.norm() ** 2) if network.side == "image" else (r, gamma**2)
+    p = network.at(lam)(b)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and network.span == 1):
+        Bp = B(p)
+        energy = ((dot(Bp, Bp) + lam * dot(p, p)) / 2 - dot(b, p)).mean() / (scale * p[0].numel())
+    if network.span == 1 or not p.requires_grad:
+        return energy
+    with torch.no_grad():
+        gradient = Bt(Bp) + _times(lam, p) - b
+        if not network.symmetric:
+            gradient = _nearer_the_error(network, A, r, p, gradient, lam)
+    return _with_unit_gradients(energy, p, gradient)
+
+
+def _nearer_the_error(
+    network: Network, A: LinearOperator, r: Measurements, h: Images, gradient: Images, lam: Level
+) -> Images:
+    """About K⁻¹ times the gradient, which is h's error. The gradient itself hides errors where A sees little.
+
+    An untrained spectral network stands in for K⁻¹. That leaves the minimiser where it is.
+    """
+    make = partial(Spectral.for_operator, A, network.lam, coarse=False, span=network.span)
+    guide = A.constant(f"guide for {network.ratio_settings()}", r, lambda: make().to(A.device).requires_grad_(False))
+    if guide.exact:
+        return h - guide.correction(A, r, lam)
+    return guide.at(lam)(gradient) if guide.side == "image" else gradient
+
+
+def _proximal_objective(
+    network: Gated, A: NonlinearOperator, v: Images, y: Measurements, sigma: Level, gamma: float
+) -> Tensor:
+    """½ ‖y − A(v + h)‖² + ½ λ‖h‖² at the network's h."""
+    lam = (sigma / gamma) ** 2
+    h = network.answer(A, v, y, lam)
+    with torch.no_grad():
+        Ax, J = A.linearized(v + h)
+        energy = (dot(Ax - y, Ax - y) + lam * dot(h, h)).mean() / (2 * gamma**2 * network.gain * h[0].numel())
+        if not h.requires_grad:
+            return energy
+        gradient = typical_inverse(A, lam)(J.adjoint(Ax - y) + _times(lam, h))
+    return _with_unit_gradients(energy, h, gradient)
+
+
+def _with_unit_gradients(loss: Tensor, p: Tensor, gradient: Tensor) -> Tensor:
+    """``loss``, with each sample's ``gradient`` in p scaled to one size, so that no sample swamps the others."""
+    slope = dot(p, unit_norm(gradient.detach())[0]).mean()
+    return loss + (slope - slope.detach())
+
+
+def _times(level: Level, batch: Tensor) -> Tensor:
+    return (spread(level, batch) if isinstance(level, Tensor) else level) * batch
 
 
 LOSSES: dict[str, Loss] = {"published": published_loss, "energy": energy_loss}

@@ -4,7 +4,7 @@ import math
 import time
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -15,12 +15,15 @@ from torch import Tensor
 from ppm.batched import residual_nrmse
 from ppm.checks import positive_number
 from ppm.errors import InputError
-from ppm.networks import Network, build_network, restore_network
-from ppm.operators import LinearOperator
-from ppm.prox import DeepPPM, reference_map
+from ppm.networks import Gated, Network, build_network, restore_network
+from ppm.operators import Operator
+from ppm.prox import reference_map
+from ppm.prox.deep import LearnedMap, learned_map
+from ppm.ratios import NumberOrRange, Ratios
+from ppm.training.accuracy import noise_problem
 from ppm.training.hardware import activation_bytes, prepare, samples_that_fit, uses_bf16
-from ppm.training.losses import LOSSES, noise_residual
-from ppm.training.noise import Noise, NoiseDataModule, draw, validation_samples
+from ppm.training.losses import LOSSES
+from ppm.training.noise import Noise, NoiseDataModule, draw, noise_of, validation_samples
 from ppm.training.options import Hardware
 from ppm.training.problem import Problem
 from ppm.training.ranks import Ranks
@@ -28,6 +31,8 @@ from ppm.training.recipes import Recipe, quick_recipe
 
 LOG_EVERY = 25  # steps; the only times within an epoch that the host reads a value from the device
 METRICS = ("train/loss", "train/learning_rate", "train/samples_per_second", "val/loss", "val/res_nrmse")
+# For a range, val/res_nrmse is at its middle, and these are at its lowest and highest σ/γ.
+RANGE_METRICS = {"val/res_nrmse_low": -1, "val/res_nrmse_high": 1}
 _LIGHTNINGS_DEFAULT_EPOCHS = 1000
 
 
@@ -59,7 +64,7 @@ class PPMModule(LightningModule):
         # The operators stay inside `problem`, where Lightning cannot move them back to the CPU when it is done.
         self.problem = problem
         self.network = network.to(problem.operator.device)
-        self.recipe = replace(recipe, steps=0) if network.exact else recipe
+        self.recipe = recipe if network.learns else replace(recipe, steps=0)
         self.ranks = ranks
         self.hardware = hardware
         self.gradient_clip_val = positive_number("gradient_clip_val", gradient_clip_val) if gradient_clip_val else None
@@ -72,15 +77,16 @@ class PPMModule(LightningModule):
         self.validated_step = -1
         self.best: dict[str, Any] = {"loss": math.inf, "step": -1, "weights": self._copy_of_weights()}
         self._restored_optimizer: dict[str, Any] | None = None
+        self._solved_samples: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
         self._restart_averages()
 
     @classmethod
     def for_operator(
         cls,
-        A: LinearOperator,
+        A: Operator,
         *,
-        sigma: float,
-        gamma: float,
+        sigma: NumberOrRange,
+        gamma: NumberOrRange,
         model: str = "drunet_small",
         seed: int = 0,
         hardware: Hardware | None = None,
@@ -91,28 +97,31 @@ class PPMModule(LightningModule):
         ``recipe`` changes fields of the model's quick ``Recipe``, such as ``batch``. The learning rate's schedule spans
         its ``steps`` or ``epochs`` if you give one, else the Trainer's ``max_steps`` or ``max_epochs`` if it has one.
         """
-        chosen = quick_recipe(model, **recipe)
+        chosen = quick_recipe(model, Ratios.of(sigma, gamma).span > 1, **recipe)
         problem = Problem.checked(A, sigma=sigma, gamma=gamma, seed=seed, patch=chosen.patch)
         network = build_network(model, problem.training_operator, sigma=sigma, gamma=gamma, seed=seed)
         module = cls(problem, network, chosen, hardware or Hardware(), Ranks())
-        module._takes_the_trainers_length = not network.exact and not recipe.keys() & {"steps", "epochs"}
+        module._takes_the_trainers_length = network.learns and not recipe.keys() & {"steps", "epochs"}
         return module
 
     @property
-    def A(self) -> LinearOperator:
+    def A(self) -> Any:
         return self.problem.training_operator
 
-    def proximal_map(self, best: bool = True) -> DeepPPM:
+    def proximal_map(self, best: bool = True) -> LearnedMap:
         """The map on the full operator, with the weights of the lowest validation loss or the current ones."""
         weights = self.best["weights"] if best and self.best["step"] >= 0 else self._copy_of_weights()
         A = self.problem.operator
         network = restore_network(self.network.name, self.network.settings(), weights).to(A.device)
-        return DeepPPM(A, network, sigma=self.problem.sigma, gamma=self.problem.gamma)
+        return learned_map(A, network, sigma=self.problem.sigma, gamma=self.problem.gamma)
 
-    def loss(self, eps: Tensor, w: Tensor, bf16: bool = False) -> Tensor:
+    def loss(
+        self, eps: Tensor, w: Tensor, bf16: bool = False, sigma: Tensor | None = None, v: Tensor | None = None
+    ) -> Tensor:
+        """``sigma`` and ``v`` are as in `Noise`."""
         with torch.autocast(eps.device.type, torch.bfloat16, enabled=bf16):
-            loss = LOSSES[self.recipe.loss]
-            return loss(self.network, self.A, eps, w, sigma=self.problem.sigma, gamma=self.problem.gamma)
+            loss, level = LOSSES[self.recipe.loss], self.problem.sigma if sigma is None else sigma
+            return loss(self.network, self.A, eps, w, sigma=level, gamma=self.problem.gamma, v=v)
 
     def configure_callbacks(self) -> list[Callback]:
         # The last hook before Lightning refuses to clip for a module that optimises manually.
@@ -179,10 +188,10 @@ class PPMModule(LightningModule):
         self._stop_at_the_end()
 
     def training_step(self, batch: Noise, batch_idx: int) -> None:
-        parts = self._parts(batch)
-        for number, (eps, w) in enumerate(parts, start=1):
+        parts = batch.parts(self.micro_batch)
+        for number, part in enumerate(parts, start=1):
             with self._gradients_kept_local() if number < len(parts) else nullcontext():
-                share = self.loss(eps, w, self.bf16) * (batch.weight * len(eps))
+                share = self._loss_of(part, self.bf16) * (batch.weight * len(part.eps))
                 # DDP averages the ranks' gradients, where these shares need summing.
                 self.manual_backward(share * self.ranks.size)
             self._loss_sum = self._loss_sum + share.detach()
@@ -209,8 +218,8 @@ class PPMModule(LightningModule):
         self._validated_batches = 0
 
     def validation_step(self, batch: Noise, batch_idx: int) -> None:
-        for eps, w in self._parts(batch):
-            self._loss_sum = self._loss_sum + self.loss(eps, w).double() * (batch.weight * len(eps))
+        for part in batch.parts(self.micro_batch):
+            self._loss_sum = self._loss_sum + self._loss_of(part).double() * (batch.weight * len(part.eps))
         self._validated_batches += 1
 
     def on_validation_epoch_end(self) -> None:
@@ -222,10 +231,11 @@ class PPMModule(LightningModule):
             self.best = {"loss": loss, "step": self.step, "weights": self._copy_of_weights()}
         self.validated_step = self.step
         metrics = {"val/loss": loss}
-        if self.recipe.reference_samples:
+        places = {"val/res_nrmse": 0} | (RANGE_METRICS if self.problem.span > 1 else {})
+        for name, place in places.items() if self.recipe.reference_samples else ():
             # Every rank gets it, so that a callback decides alike on all.
-            error = self._res_nrmse() if self.ranks.rank == 0 else torch.zeros((), device=self.A.device)
-            metrics["val/res_nrmse"] = float(self.ranks.sum(error))
+            error = self._res_nrmse(place) if self.ranks.rank == 0 else torch.zeros((), device=self.A.device)
+            metrics[name] = float(self.ranks.sum(error))
         self._record(metrics)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -269,23 +279,24 @@ class PPMModule(LightningModule):
         if self.step >= self.recipe.total_steps or self.step == self.trainer.max_steps:
             self.trainer.should_stop = True
 
-    def _res_nrmse(self) -> Tensor:
-        y, reference = self._solved_samples
-        h = torch.cat([self.network.correction(self.A, part) for part in y.split(self.micro_batch)])
-        return residual_nrmse(h, reference, torch.zeros_like(h)).mean()
+    def _res_nrmse(self, place: int) -> Tensor:
+        """On the first samples of the validation noise, at the range's low end (−1), middle (0) or high end (1)."""
+        A, network, gamma = self.A, self.network, self.problem.gamma
+        sigma = self.problem.sigma * self.problem.span ** (place / 2)
+        if place not in self._solved_samples:
+            count = min(self.recipe.reference_samples, self.recipe.validation_samples)
+            v, y = noise_problem(A, *draw(A, self.problem.seed, validation_samples(count)), sigma, gamma)
+            self._solved_samples[place] = v, y, reference_map(A, sigma=sigma, gamma=gamma)(v, y)
+        v, y, reference = self._solved_samples[place]
+        lam, parts = (sigma / gamma) ** 2, zip(v.split(self.micro_batch), y.split(self.micro_batch), strict=True)
+        if isinstance(network, Gated):
+            h = torch.cat([network.answer(A, *part, lam) for part in parts])
+        else:
+            h = torch.cat([network.correction(A, r, lam) for _, r in parts])
+        return residual_nrmse(v + h, reference, v).mean()
 
-    @cached_property
-    def _solved_samples(self) -> tuple[Tensor, Tensor]:
-        """Measurements of validation noise, and the reference map's answers to them at v = 0."""
-        sigma, gamma = self.problem.sigma, self.problem.gamma
-        count = min(self.recipe.reference_samples, self.recipe.validation_samples)
-        eps, w = draw(self.A, self.problem.seed, validation_samples(count))
-        y = noise_residual(self.A, eps, w, sigma=sigma, gamma=gamma)
-        return y, reference_map(self.A, sigma=sigma, gamma=gamma)(torch.zeros_like(eps), y)
-
-    def _parts(self, batch: Noise) -> list[tuple[Tensor, Tensor]]:
-        count = math.ceil(len(batch.eps) / self.micro_batch)
-        return list(zip(batch.eps.tensor_split(count), batch.w.tensor_split(count), strict=True))
+    def _loss_of(self, noise: Noise, bf16: bool = False) -> Tensor:
+        return self.loss(noise.eps, noise.w, bf16, noise.sigma, noise.v)
 
     def _gradients_kept_local(self) -> AbstractContextManager[None]:
         strategy = self.trainer.strategy
@@ -297,9 +308,9 @@ class PPMModule(LightningModule):
         self.micro_batch = self._largest_micro_batch() if chosen == "auto" else chosen
 
     def _largest_micro_batch(self) -> int:
-        eps, w = draw(self.A, self.problem.seed, range(2))
+        batches = (noise_of(self.problem, self.recipe, range(count)) for count in (1, 2))
         # The difference leaves out the weights, which are kept once whatever the batch.
-        one, two = (activation_bytes(partial(self.loss, eps[:n], w[:n], self.bf16)) for n in (1, 2))
+        one, two = (activation_bytes(partial(self._loss_of, batch, self.bf16)) for batch in batches)
         return samples_that_fit(two - one, self.A.device)
 
     def _copy_of_weights(self) -> dict[str, Tensor]:

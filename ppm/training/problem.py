@@ -5,34 +5,38 @@ from functools import cached_property
 
 from torch import Tensor
 
-from ppm.checks import positive_number, whole_number
+from ppm.checks import whole_number
 from ppm.errors import InputError
-from ppm.operators import LinearOperator, check_operator
+from ppm.operators import Operator, check_operator
 from ppm.prox.checkpoint_file import operator_probe
+from ppm.ratios import NumberOrRange, Ratios
 
 
 @dataclass(frozen=True)
 class Problem:
-    """The proximal map of ``operator`` at σ and γ. ``training_operator`` is the same or a smaller copy of it."""
+    """The proximal map of ``operator`` at σ and γ. ``training_operator`` is the same or a smaller copy of it.
 
-    operator: LinearOperator
-    training_operator: LinearOperator
+    For a range, σ and γ are its geometric middles, and λ reaches ``span`` times above and below theirs.
+    """
+
+    operator: Operator
+    training_operator: Operator
     sigma: float
     gamma: float
     seed: int
+    span: float = 1.0
 
     @classmethod
-    def checked(cls, A: LinearOperator, *, sigma: float, gamma: float, seed: int, patch: int | None) -> "Problem":
-        """Refuse bad numbers, and an operator that is not linear or has the wrong transpose."""
-        sigma, gamma = positive_number("sigma", sigma), positive_number("gamma", gamma)
+    def checked(
+        cls, A: Operator, *, sigma: NumberOrRange, gamma: NumberOrRange, seed: int, patch: int | None
+    ) -> "Problem":
+        """Refuse bad numbers, and an operator that fails `check_operator`."""
+        ratios = Ratios.of(sigma, gamma)
         seed = whole_number("seed", seed, minimum=0)
-        if not isinstance(A, LinearOperator):
-            raise InputError(
-                f"The operator must be a ppm LinearOperator, not {type(A).__name__}. "
-                "Wrap it in ppm.operators.FunctionOperator or MatrixOperator."
-            )
         check_operator(A)
-        return cls(A, A if patch is None else A.patch(patch).to(A.device), sigma, gamma, seed)
+        return cls(
+            A, A if patch is None else A.patch(patch).to(A.device), ratios.sigma, ratios.gamma, seed, ratios.span
+        )
 
     @cached_property
     def probe(self) -> Tensor:

@@ -36,6 +36,8 @@ class ShowProgress(Callback):
         status = f"validation loss {latest['val/loss']:.4g}"
         if "val/res_nrmse" in latest:
             status += f", Res-NRMSE on noise {latest['val/res_nrmse']:.2%}"
+        if "val/res_nrmse_low" in latest:
+            status += f" ({latest['val/res_nrmse_low']:.2%} and {latest['val/res_nrmse_high']:.2%} at the ends)"
         self.bar.update(self.task, description=status)
         if self.bar.disable:
             self.console.print(f"step {self.module.step}/{self.module.recipe.total_steps}: {status}", soft_wrap=True)

@@ -85,17 +85,29 @@ QUICK = {
     "drunet": Recipe(loss="published", steps=2000, batch=8, learning_rate=2e-4, patch=64),
     "spectral": Recipe(loss="energy", steps=800, batch=4, learning_rate=3e-2, patch=None),
     "dense": Recipe(loss="energy", steps=0, batch=8, learning_rate=1e-2, patch=None),
+    "blocks": Recipe(loss="energy", steps=0, batch=4, learning_rate=1e-2, patch=None),
+    "gated": Recipe(loss="energy", steps=8000, batch=4, learning_rate=5e-3, beta2=0.99, patch=48),
+}
+# Under the published loss, the hardest ratio of a range would get the least of the gradient.
+_FOR_A_RANGE: dict[str, dict[str, Any]] = {
+    "drunet_small": {"loss": "energy", "steps": 4000},
+    "drunet": {"loss": "energy", "steps": 4000},
+    "spectral": {"steps": 1000, "batch": 8, "learning_rate": 2e-2, "beta2": 0.95},
 }
 
 
-def quick_recipe(model: str, **changes: Any) -> Recipe:
-    """The quick recipe of the network called ``model``, with those ``changes`` that are not None."""
-    if not isinstance(model, str) or model not in QUICK:
-        raise InputError(f"model must be one of {', '.join(QUICK)}, but it is {model!r}.")
+def quick_recipe(model: str, for_a_range: bool = False, **changes: Any) -> Recipe:
+    """The quick recipe of the network called ``model``, with those ``changes`` that are not None.
+
+    ``auto`` has that of ``spectral``, which is what it chooses wherever training matters most.
+    """
+    if not isinstance(model, str) or model not in ("auto", *QUICK):
+        raise InputError(f"model must be one of auto, {', '.join(QUICK)}, but it is {model!r}.")
+    model = "spectral" if model == "auto" else model
     known = [field.name for field in fields(Recipe)]
     if unknown := sorted(changes.keys() - known):
         raise InputError(f"A recipe has no {unknown[0]!r}. It has {', '.join(known)}.")
     changes = {name: value for name, value in changes.items() if value is not None}
     if "epochs" in changes:
         changes.setdefault("steps", None)
-    return replace(QUICK[model], **changes)
+    return replace(QUICK[model], **(_FOR_A_RANGE.get(model, {}) if for_a_range else {}) | changes)

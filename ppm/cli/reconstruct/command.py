@@ -19,7 +19,7 @@ from ppm.cli.reconstruct.pictures import Camera
 from ppm.cli.reconstruct.scans import Scanner
 from ppm.errors import InputError
 from ppm.io.opening import SCAN_FORMATS, format_of_suffix
-from ppm.prox import DeepPPM
+from ppm.prox.deep import LearnedMap
 
 CAMERAS = ("ppm.operators.Blur", "ppm.operators.SuperResolution")
 SCANNERS = ("ppm.operators.ParallelBeam", "ppm.operators.FourierParallelBeam", "ppm.operators.FanBeam")
@@ -108,7 +108,7 @@ def _solve_share(values: dict[str, Any], path: Path, folder: Path, blocks: list[
         scanner.solve_share(path, folder, blocks)
 
 
-def _trained_map(run: Path) -> DeepPPM:
+def _trained_map(run: Path) -> LearnedMap:
     if run.is_file():
         return ppm.load(run)
     from ppm.cli.run_folder import Run
@@ -116,7 +116,7 @@ def _trained_map(run: Path) -> DeepPPM:
     return Run.open(run).load_map()
 
 
-def _operator_of(trained: DeepPPM | None) -> dict[str, Any]:
+def _operator_of(trained: LearnedMap | None) -> dict[str, Any]:
     """The config of the operator that a map was trained for."""
     if trained is None:
         raise InputError(CHOOSE_AN_OPERATOR)

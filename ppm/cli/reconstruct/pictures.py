@@ -24,13 +24,13 @@ from ppm.io.writing import check_writable, write_pictures
 from ppm.operators import gaussian_kernel
 from ppm.pipeline import Reconstructor
 from ppm.preparation import prepare_picture
-from ppm.prox import DeepPPM
+from ppm.prox.deep import LearnedMap
 
 
 class Camera:
     """Reconstructs pictures that one kernel has blurred and, for super-resolution, one factor has subsampled."""
 
-    def __init__(self, operator: Mapping[str, Any], keys: Keys, trained: DeepPPM | None, is_of_run: bool) -> None:
+    def __init__(self, operator: Mapping[str, Any], keys: Keys, trained: LearnedMap | None, is_of_run: bool) -> None:
         """A run's own operator is used as it is for pictures of its size."""
         self.operator, self.keys, self.trained, self.is_of_run = operator, keys, trained, is_of_run
         self.factor = whole_number("operator.factor", operator.get("factor", 1))

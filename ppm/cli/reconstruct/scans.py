@@ -19,7 +19,7 @@ from ppm.io.writing import check_writable, write_pictures
 from ppm.pipeline import Reconstructor, Settings
 from ppm.preparation import ScanOptions, ScanPlan, is_one_scan, plan_scan
 from ppm.preparation.scan_plan import describe_repairs
-from ppm.prox import DeepPPM
+from ppm.prox.deep import LearnedMap
 
 # Values of the image in one block. A GPU needs many to be busy; on a CPU more only take memory.
 BLOCK_VALUES = {"cpu": 2**18, "cuda": 2**22}
@@ -32,7 +32,7 @@ class Scanner:
 
     launcher: Launcher | None = None
 
-    def __init__(self, operator: Mapping[str, Any], keys: Keys, trained: DeepPPM | None) -> None:
+    def __init__(self, operator: Mapping[str, Any], keys: Keys, trained: LearnedMap | None) -> None:
         self.operator, self.keys, self.trained = operator, keys, trained
         if operator.get("source_distance", 0) is None:
             raise InputError(

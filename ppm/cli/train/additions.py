@@ -7,15 +7,16 @@ from pytorch_lightning.callbacks import EarlyStopping
 from pytorch_lightning.loggers import Logger
 
 from ppm.cli.targets import build, foreign_targets
-from ppm.cli.train.config import Config, logger_targets
+from ppm.cli.train.config import Config, logger_targets, trains_a_range
 from ppm.errors import InputError
-from ppm.training.module import METRICS
+from ppm.training.module import METRICS, RANGE_METRICS
 
 
 def own_callbacks(config: Config) -> dict[str, Callback]:
     nodes = {name: node for name, node in config.get("callbacks", {}).items() if node is not None}
     callbacks = {name: _built(Callback, config, node, f"callbacks.{name}") for name, node in nodes.items()}
-    logged = [name for name in METRICS if name != "val/res_nrmse" or config["recipe"]["reference_samples"]]
+    every = [*METRICS, *(RANGE_METRICS if trains_a_range(config) else ())]
+    logged = [name for name in every if "res_nrmse" not in name or config["recipe"]["reference_samples"]]
     for name, callback in callbacks.items():
         # A callback of the user's may log more.
         if isinstance(callback, EarlyStopping) and callback.monitor not in logged and not foreign_targets(nodes):

@@ -11,6 +11,7 @@ from ppm.checks import positive_number, whole_number
 from ppm.cli.messages import unknown_key
 from ppm.cli.operator_setup import with_files_read
 from ppm.errors import InputError
+from ppm.ratios import checked_range
 from ppm.training.options import Hardware, require_accelerator
 from ppm.training.recipes import Recipe, quick_recipe
 
@@ -38,10 +39,11 @@ def completed(config: Config) -> Config:
     _require_keys("trainer.", config["trainer"], [*_HARDWARE_KEYS, *_TRAINER_KEYS])
     config = dict(config, name=str(config["name"]))
     for key in ("sigma", "gamma"):
-        config[key] = positive_number(key, config[key])
+        low, high = checked_range(key, config[key])
+        config[key] = low if low == high else [low, high]
     whole_number("seed", config["seed"], minimum=0)
 
-    quick = asdict(quick_recipe(config["model"].get("name")))
+    quick = asdict(quick_recipe(config["model"].get("name"), trains_a_range(config)))
     if config["recipe"]["epochs"] is not None:
         quick["steps"] = None
     config["recipe"] = {key: quick.get(key) if value == "auto" else value for key, value in config["recipe"].items()}
@@ -58,7 +60,7 @@ def completed(config: Config) -> Config:
         positive_number("trainer.checkpoint_seconds", trainer["checkpoint_seconds"])
     if trainer["gradient_clip_val"] not in (None, 0):
         positive_number("trainer.gradient_clip_val", trainer["gradient_clip_val"])
-    _check_logger(config["logger"])
+    check_logger(config["logger"])
     for name, node in config["callbacks"].items():
         if node is not None and not _has_target(node):
             raise InputError(
@@ -68,6 +70,10 @@ def completed(config: Config) -> Config:
     if isinstance(root := config["eval"].get("root"), str):
         config["eval"] = {**config["eval"], "root": str(Path(root).expanduser().absolute())}
     return json.loads(json.dumps(config))
+
+
+def trains_a_range(config: Config) -> bool:
+    return isinstance(config["sigma"], list) or isinstance(config["gamma"], list)
 
 
 def recipe_of(config: Config) -> Recipe:
@@ -119,7 +125,7 @@ def require_known_keys(prefix: str, group: Iterable[str], keys: Sequence[str]) -
             raise InputError(unknown_key(f"{prefix}{key}", keys))
 
 
-def _check_logger(logger: Config) -> None:
+def check_logger(logger: Config) -> None:
     if _has_target(logger):
         return
     if (name := logger.get("name", "csv")) not in _LOGGER_KEYS:

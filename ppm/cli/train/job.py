@@ -20,7 +20,7 @@ from ppm.cli.train.processes import WaitForTheLeader, broadcast, local_followers
 from ppm.cli.train.tracking import wandb_run
 from ppm.errors import InputError
 from ppm.networks import build_network
-from ppm.prox.checkpoint_file import Checkpoint, network_options, trains_a_drunet
+from ppm.prox.checkpoint_file import Checkpoint, network_options, patch_of
 from ppm.training.callback_states import CallbackStates
 from ppm.training.checkpoints import CheckpointFolder, SaveRun
 from ppm.training.hardware import find_device
@@ -140,22 +140,17 @@ def _ranks_for(config: Config, started: Ranks) -> Ranks:
 
 def build_problem(config: Config, ranks: Ranks) -> Problem:
     device = find_device(config["trainer"]["accelerator"], ranks.local_rank, ranks.local_size)
-    return Problem.checked(
-        build_operator(config).to(device),
-        sigma=config["sigma"],
-        gamma=config["gamma"],
-        seed=config["seed"],
-        # The weights of the other networks have the operator's size.
-        patch=config["recipe"]["patch"] if trains_a_drunet(config) else None,
-    )
+    A = build_operator(config).to(device)
+    noise = {key: config[key] for key in ("sigma", "gamma", "seed")}
+    return Problem.checked(A, **noise, patch=patch_of(config, A))
 
 
 def build_module(config: Config, problem: Problem, ranks: Ranks, checkpoint: Checkpoint | None) -> PPMModule:
     network = build_network(
         config["model"]["name"],
         problem.training_operator,
-        sigma=problem.sigma,
-        gamma=problem.gamma,
+        sigma=config["sigma"],
+        gamma=config["gamma"],
         seed=problem.seed,
         **network_options(config),
     )
@@ -180,8 +175,9 @@ def _stop_signals() -> StopSignals:
 
 
 def _announce(folder: Path, module: PPMModule, resumed: bool) -> None:
-    if module.network.exact:
-        say(f"{folder}: the {module.network.name} network is exact for this operator, and needs no training.")
+    if not module.network.learns:
+        fit = "exact for" if module.network.exact else "set up from"
+        say(f"{folder}: the {module.network.name} network is {fit} this operator, and needs no training.")
         return
     recipe = module.recipe
     start = f"resuming at step {module.step} of" if resumed else "training for"

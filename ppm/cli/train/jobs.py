@@ -1,7 +1,6 @@
 """The jobs of one command: each batch is checked, claimed and launched, and no failure stops the others."""
 
 import gc
-import math
 import shlex
 import sys
 import traceback
@@ -14,6 +13,7 @@ from omegaconf import DictConfig
 from ppm.cli.messages import describe, is_bad_input, say
 from ppm.cli.run_folder import Run
 from ppm.cli.targets import foreign_targets
+from ppm.cli.train.advice import point_out_shared_maps
 from ppm.cli.train.claiming import claim, release
 from ppm.cli.train.config import changed_keys
 from ppm.cli.train.launching import launch, run_of, run_task
@@ -127,7 +127,7 @@ class Jobs:
 
     def _claim(self, jobs: list[Job]) -> list[Job]:
         """The jobs that have work left."""
-        _point_out_shared_ratios([job for job in jobs if job.error is None])
+        point_out_shared_maps([job for job in jobs if job.error is None])
         claimed = []
         for job in jobs:
             try:
@@ -144,27 +144,3 @@ class Jobs:
             elif job.error is None:
                 claimed.append(job)
         return claimed
-
-
-def _point_out_shared_ratios(jobs: list[Job]) -> None:
-    groups: list[list[Job]] = []
-    for job in jobs:
-        if group := next((group for group in groups if _same_map(group[0], job)), None):
-            group.append(job)
-        else:
-            groups.append([job])
-    for group in groups:
-        if len(group) > 1:
-            say(
-                f"{' and '.join(job.label for job in group)} share the ratio σ/γ = {_ratio(group[0]):.4g}, so they "
-                "learn the same map. They differ only in the test measurement's noise and the prior's strength."
-            )
-
-
-def _same_map(one: Job, other: Job) -> bool:
-    rest = all(value == other.config[key] for key, value in one.config.items() if key not in ("sigma", "gamma"))
-    return rest and math.isclose(_ratio(one), _ratio(other))
-
-
-def _ratio(job: Job) -> float:
-    return job.config["sigma"] / job.config["gamma"]

@@ -8,16 +8,15 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
-from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
-from hydra.core.utils import JobReturn, JobStatus
 from hydra.types import HydraContext, TaskFunction
 from omegaconf import DictConfig, open_dict
 
 from ppm.cli.messages import describe, is_bad_input, say
 from ppm.cli.overrides import escape_interpolations, inert, literal, parse
+from ppm.cli.plugins import FailingAloud
 from ppm.cli.run_folder import Run
-from ppm.cli.slurm import SETUP, outside_any_job
+from ppm.cli.slurm import SETUP, asks_for_gpus, outside_any_job
 from ppm.cli.train.planning import Job, visible
 from ppm.errors import InputError
 
@@ -34,7 +33,7 @@ def launch(jobs: list[Job], folder: Path, context: HydraContext, task: TaskFunct
     target = master.hydra.launcher._target_
     if target.endswith("SlurmLauncher"):
         master.hydra.launcher.setup = [*SETUP, *(master.hydra.launcher.setup or [])]
-    callbacks: Any = _FailingAloud(context.callbacks) if "submitit" in target else context.callbacks
+    callbacks: Any = FailingAloud(context.callbacks) if "submitit" in target else context.callbacks
     claimed = HydraContext(config_loader=_ClaimedConfigs(), callbacks=callbacks)  # type: ignore[arg-type]
     with visible(master):
         launcher = Plugins.instance().instantiate_launcher(hydra_context=claimed, task_function=task, config=master)
@@ -81,7 +80,7 @@ def run_task(cfg: DictConfig) -> None:
             if ranks.rank:
                 follow(ranks)
             else:
-                lead(run_of(cfg), ranks, needs_gpu=_asks_for_gpus(cfg))
+                lead(run_of(cfg), ranks, needs_gpu=asks_for_gpus(cfg))
     except Interrupted as stop:
         say(f"Stopped by {stop}.")
         if stop.number == signal.SIGUSR2:
@@ -112,27 +111,6 @@ class _ClaimedConfigs:
             for key, value in inert(Run.open(cfg.resume).config).items():
                 cfg[key] = value
         return cfg
-
-
-class _FailingAloud:
-    """Hydra's callbacks, but a failed job ends its process with an error, which is how Slurm learns of it."""
-
-    def __init__(self, callbacks: Any) -> None:
-        self.callbacks = callbacks
-
-    def on_job_start(self, **arguments: Any) -> None:
-        self.callbacks.on_job_start(**arguments)
-
-    def on_job_end(self, config: DictConfig, job_return: JobReturn) -> None:
-        self.callbacks.on_job_end(config=config, job_return=job_return)
-        if job_return.status == JobStatus.FAILED:
-            raise RuntimeError(f"The job in {config.resume} failed.")
-
-
-def _asks_for_gpus(cfg: DictConfig) -> bool:
-    launcher = HydraConfig.get().launcher
-    asked = [launcher.get(key) for key in ("gpus_per_node", "gpus_per_task")]
-    return any(asked) or bool(cfg.get("launcher", {}).get("gpus")) or "gpu" in (launcher.get("gres") or "")
 
 
 def _submitted(logs: Path) -> set[str]:

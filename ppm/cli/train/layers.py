@@ -58,7 +58,9 @@ def resumed_runs(overrides: list[str]) -> list[str]:
     names = []
     for number, source in enumerate(_values(given["resume"])):
         source = OmegaConf.create({"path": source}).path
-        values = _stored(find_resumed(Path(source))[0].config) | {"resume": escape_interpolations(source)}
+        values: dict[str, Any] = _stored(find_resumed(Path(source))[0].config) | {
+            "resume": escape_interpolations(source)
+        }
         if "recipe.epochs" in given and isinstance(values.get("recipe"), dict):
             values["recipe"]["steps"] = None
         names.append(_register("resumed", f"run-{number}", values))
@@ -78,7 +80,8 @@ def find_resumed(source: Path) -> tuple[Run, Path | None]:
         return Run(source, checkpoint["config"]), source
     if source.parent.name == "checkpoints" or source.is_file():
         return Run.open(source.resolve().parents[1]), None if source.name == "last.ckpt" else source
-    return Run.open(source), None
+    (run := Run.open(source)).require_training()
+    return run, None
 
 
 def plain_name(text: str) -> str:

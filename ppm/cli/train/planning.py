@@ -153,8 +153,12 @@ def _all_overrides(cfg: DictConfig) -> list[str]:
 
 def _label(cfg: DictConfig, swept: Sequence[str]) -> str:
     """Such as ``xct_sigma-0.01_gamma-0.05_seed-1``."""
-    parts = [str(cfg.get("name")), f"sigma-{cfg.get('sigma')}", f"gamma-{cfg.get('gamma')}"]
+    parts = [str(cfg.get("name")), *(f"{key}-{_spelt(cfg.get(key))}" for key in ("sigma", "gamma"))]
     for override in map(parse, swept):
         if override.key_or_group not in ("operator", "name", "sigma", "gamma"):
             parts.append(f"{override.key_or_group}-{override.value()}")
     return "_".join(map(plain_name, parts))
+
+
+def _spelt(value: Any) -> str:
+    return "-to-".join(map(str, value)) if OmegaConf.is_list(value) else str(value)

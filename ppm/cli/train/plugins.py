@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import hydra
@@ -21,6 +20,7 @@ from hydra.types import HydraContext, RunMode, TaskFunction
 from omegaconf import DictConfig, OmegaConf
 
 from ppm.cli.overrides import escape_interpolations
+from ppm.cli.plugins import register
 from ppm.cli.train.command_line import CommandLine, read_command_line
 from ppm.cli.train.jobs import Jobs
 from ppm.cli.train.launching import run_task
@@ -35,7 +35,7 @@ def run_command() -> None:
     line = read_command_line(sys.argv[1:])
     Plugins.instance().register(OurConfigs)
     # Always as a multirun, since Hydra gives a single run to no launcher, and makes its folder before any check.
-    ours = ["hydra.mode=MULTIRUN", f"hydra.sweeper._target_={_register(CheckedSweeper, line=line)}"]
+    ours = ["hydra.mode=MULTIRUN", f"hydra.sweeper._target_={register(CheckedSweeper, line=line)}"]
     # Questions go last, since --info would take an override for its value.
     sys.argv[1:] = [*line.flags, *line.overrides, *(line.questions or [*ours, "--multirun"])]
     hydra.main("pkg://ppm.conf", version_base="1.3")(run_task)()
@@ -91,7 +91,7 @@ class CheckedSweeper(Sweeper):
         folder, master = folder_of(deepcopy(self.written), is_sweep=True), deepcopy(self.written)
         OmegaConf.copy_cache(self.written, master)
         master.hydra.sweep.dir = escape_interpolations(str(folder))
-        master.hydra.launcher = OmegaConf.create({"_target_": _register(CheckedLauncher, sweeper=self)})
+        master.hydra.launcher = OmegaConf.create({"_target_": register(CheckedLauncher, sweeper=self)})
         made = [path for path in (folder, *folder.parents) if not path.exists()]
         sweeper = Plugins.instance().instantiate_sweeper(
             hydra_context=self.context, task_function=self.task, config=master
@@ -154,18 +154,6 @@ class _Failure(JobReturn):
     def return_value(self) -> Any:
         """Raises, as Hydra's does, but without listing the overrides each time."""
         raise self._return_value
-
-
-def _register(plugin: type, **state: Any) -> str:
-    """The ``_target_`` of ``plugin`` with these attributes.
-
-    Hydra takes plugins only from ``hydra_plugins``. A real module there would be imported by every Hydra program.
-    """
-    home = sys.modules.setdefault("hydra_plugins.ppm", ModuleType("hydra_plugins.ppm"))
-    bound = type(plugin.__name__, (plugin,), {"__module__": home.__name__, **state})
-    setattr(home, plugin.__name__, bound)
-    Plugins.instance().register(bound)
-    return f"{home.__name__}.{plugin.__name__}"
 
 
 def _is_one_value(override: Override) -> bool:

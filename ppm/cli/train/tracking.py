@@ -40,7 +40,7 @@ def wandb_mode(asked: str = "auto") -> tuple[str, str]:
 
 
 @contextmanager
-def wandb_run(run: Run, steps_taken: int) -> Iterator[WandbLogger | None]:
+def wandb_run(run: Run, steps_taken: int, stores_model: bool = True) -> Iterator[WandbLogger | None]:
     """If the block ends without an error, the model is logged as an artifact. Gives None if W&B cannot start at all."""
     with _writable_folders(run.path / "wandb"):
         logger = _started(run, steps_taken)
@@ -50,7 +50,7 @@ def wandb_run(run: Run, steps_taken: int) -> Iterator[WandbLogger | None]:
         try:
             yield logger
             exit_code = 0
-            if logger is not None:
+            if logger is not None and stores_model:
                 with _forgiven("store the model"):
                     model = wandb.Artifact(f"model-{run.id}", type="model", metadata={"run": run.label})
                     model.add_file(str(run.model_path))

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ from torch import Tensor
 from ppm.batched import Images, Measurements
 from ppm.checks import positive_number, require_batch, whole_number
 from ppm.errors import InputError
-from ppm.operators.base import LinearOperator, checked_shape
+from ppm.operators.base import LinearOperator
+from ppm.operators.general import checked_shape
+from ppm.operators.rotations import Rotations, even_turns
 from ppm.operators.tomography.astra_geometry import Geometry
 from ppm.operators.tomography.backprojection import (
     continued,
@@ -22,7 +25,7 @@ from ppm.operators.tomography.backprojection import (
     ramp_filtered,
     view_weights,
 )
-from ppm.operators.tomography.fourier_projector import FourierProjector
+from ppm.operators.tomography.fourier_projector import FourierProjector, disc_coupling
 from ppm.operators.tomography.projectors import make_projector
 from ppm.operators.tomography.ray_symmetry import ray_permutations
 
@@ -237,6 +240,14 @@ class FourierParallelBeam(ParallelBeam):
 
     def _rim(self) -> float:
         return 0 if self.circle else super()._rim()
+
+    def rotations(self) -> Rotations | None:
+        if (turns := even_turns(self.angles)) is None:
+            return None
+        radius = min(self.center + 0.5, self.detectors - 0.5 - self.center)
+        is_round = self.circle and 2 * radius <= min(self.input_shape[1:]) + 1
+        coupling = partial(disc_coupling, detectors=self.detectors, radius=radius, scale=self.scale)
+        return Rotations(self.angles, turns, self.detectors, self.center, coupling if is_round else None)
 
     def norm(self) -> float:
         if self._norm is None:

@@ -119,3 +119,17 @@ class FourierProjector(LinearOperator):
             return factor
 
         return self.constant("transposed factor", like, make)
+
+
+def disc_coupling(apart: Tensor, detectors: int, radius: float, scale: float) -> Tensor:
+    """`Rotations.coupling` for a disc. Two frequencies of the image are coupled by its transform at their distance."""
+    f = torch.arange(detectors // 2 + 1) / detectors
+    # A pixel's spectrum depends little on the direction, and is taken halfway between an axis and a diagonal.
+    factor = torch.sinc(f) * torch.sinc(f * math.cos(math.pi / 8)) * torch.sinc(f * math.sin(math.pi / 8)) * (f < 0.5)
+    factor[0] /= math.sqrt(2)
+    squares = (f[:, None] - f) ** 2 + 4 * torch.outer(f, f) * (apart / 2).sin().square().float()[:, None, None]
+    phase = squares.sqrt_().mul_(2 * math.pi * radius).clamp_min_(1e-6)
+    area = math.pi * radius**2
+    return (
+        torch.special.bessel_j1(phase).div_(phase).mul_(torch.outer(factor, factor) * (2 * area * scale**2 / detectors))
+    )

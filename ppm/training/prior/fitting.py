@@ -15,9 +15,9 @@ from ppm.reconstruction.priors.learned.weights import save_network
 from ppm.training.checkpoints import CheckpointFolder
 from ppm.training.hardware import find_device
 from ppm.training.loop import KeepSigterm, quiet_lightning
+from ppm.training.pictures.leaves import generate
 from ppm.training.prior.module import PriorModule
 from ppm.training.prior.patches import Batch, NoisyPatches
-from ppm.training.prior.pictures import generate
 from ppm.training.prior.recipe import PriorRecipe
 from ppm.training.ranks import Ranks, StartedRanks
 

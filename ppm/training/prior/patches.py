@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from ppm.training.prior.textures import log_uniform
+from ppm.training.pictures.textures import log_uniform
 
 _GREY_SHARE = 0.5
 _CORRELATED_SHARE = 0.15

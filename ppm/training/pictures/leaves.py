@@ -13,8 +13,8 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 from torch import Tensor
 
-from ppm.training.prior import textures
-from ppm.training.prior.textures import log_uniform
+from ppm.training.pictures import textures
+from ppm.training.pictures.textures import log_uniform
 
 SIDE = 128
 _OVERSAMPLING = 3

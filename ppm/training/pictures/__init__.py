@@ -1,0 +1,1 @@
+"""Generated pictures, on which the learned prior and the maps of nonlinear operators train."""
