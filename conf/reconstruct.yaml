@@ -1,5 +1,5 @@
 defaults:
-  - optional operator: auto  # deblur, sr, xct or fan; auto is that of run, or xct for HDF5, MRC and MATLAB files
+  - optional operator: auto  # deblur, camera, sr, xct or fan; auto is that of run, or xct for HDF5, MRC and MATLAB files
   - optional measured: ${operator}
   - prior: learned
   - launcher: local
@@ -12,6 +12,7 @@ output: null      # a file or a folder; null is NAME-reconstructed, beside the i
 overwrite: false
 
 sigma: null       # the noise, in the data's units; null estimates it
+noise: auto       # white, or poisson for photon noise; auto takes that where the data show it
 gamma: null       # how far the data step may move, in the result's units; null chooses it
 strength: 1.0     # above 1 is smoother, below 1 sharper and noisier
 iterations: null  # of MACE; null stops when the picture has settled
@@ -21,6 +22,7 @@ device: auto      # or cpu, cuda
 # The data step
 steps: null           # refinement steps in each iteration; null suits the operator
 tol: null             # or refine until the Res-NRMSE is certainly at most this
+model: null           # the map's network, as for ppm train; null takes the best that is quick to set up
 training_steps: null  # null only sets the map up from the operator
 cache: auto           # a folder for maps; auto is ~/.cache/deep-ppm, null is none
 run: null             # take the map from this run of ppm train, or from a model file
@@ -51,7 +53,7 @@ hydra:
   output_subdir: null
   help:
     template: |
-      ppm reconstruct input=FILE_OR_FOLDER operator=deblur|sr|xct|fan [output=...] [prior=learned|bm3d|tv] [key=value ...]
+      ppm reconstruct input=FILE_OR_FOLDER operator=deblur|camera|sr|xct|fan [output=...] [prior=learned|bm3d|tv] [key=value ...]
 
         ppm reconstruct input=photo.jpg operator=deblur operator.kernel=shake.png output=sharp.png
         ppm reconstruct input=small.png operator=sr operator.factor=2 output=large.png

@@ -3,5 +3,6 @@
 kernel: {size: null}  # null is 6 std + 1
 kernel_index: null    # which kernel, from 0, of a file that holds several
 kernel_as_is: false   # true leaves a background under the kernel, and a centre on its corner
+light: auto           # linear for a camera's blur, encoded for a program's; auto tries both on clipped lamps
 shape: null
 boundary: valid

@@ -1,5 +1,6 @@
 """``ppm.reconstruct``: from an operator and y to an image, choosing what is not given."""
 
+from ppm.pipeline.light import choose_light
 from ppm.pipeline.maps import default_cache
 from ppm.pipeline.misfit import MisfitWarning
 from ppm.pipeline.options import Options
@@ -7,4 +8,13 @@ from ppm.pipeline.reconstructor import Reconstructor, reconstruct
 from ppm.pipeline.result import Result
 from ppm.pipeline.settings import Settings
 
-__all__ = ["MisfitWarning", "Options", "Reconstructor", "Result", "Settings", "default_cache", "reconstruct"]
+__all__ = [
+    "MisfitWarning",
+    "Options",
+    "Reconstructor",
+    "Result",
+    "Settings",
+    "choose_light",
+    "default_cache",
+    "reconstruct",
+]

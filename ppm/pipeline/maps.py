@@ -40,7 +40,7 @@ def find_map(A: Operator, ratio: float, options: Options) -> tuple[ProximalMap, 
     if options.model is None and not options.training_steps:
         if isinstance(A, NonlinearOperator):
             check_operator(A)
-            return GaussNewton(A, sigma=ratio, gamma=1.0, precondition=True), "Gauss–Newton"
+            return GaussNewton(A, sigma=ratio, gamma=1.0), "Gauss–Newton"
         if isinstance(A, LinearOperator) and A.has_closed_form:
             return Analytic(A, sigma=ratio, gamma=1.0), "the operator's closed form"
     # σ is estimated anew for each file. In half octaves, files from one instrument share a map.

@@ -8,7 +8,9 @@ from ppm.batched import Images
 from ppm.errors import InputError
 from ppm.operators import Operator
 from ppm.reconstruction import Agent, CustomPrior, TotalVariation, build_prior
+from ppm.reconstruction.priors.learned.prior import DAMPING
 
+_DAMPING_IF_BLIND = 0.11
 Prior = str | Mapping[str, Any] | Callable[..., Images]
 
 
@@ -24,6 +26,13 @@ def or_default(prior: Prior | None, shape: tuple[int, ...]) -> Prior:
     if prior is not None:
         return prior
     return "learned" if len(shape) > 2 and min(shape[-2:]) > 1 else "tv"
+
+
+def suited(prior: Prior, blindness: float) -> Prior:
+    """The learned prior is damped the more, the less the data could correct what it adds to fine detail."""
+    if not isinstance(prior, str | Mapping) or (settings := _as_mapping(prior))["name"] != "learned":
+        return prior
+    return {"damping": DAMPING + (_DAMPING_IF_BLIND - DAMPING) * blindness, **settings}
 
 
 def name_of(prior: Prior) -> str:

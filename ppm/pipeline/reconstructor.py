@@ -20,18 +20,20 @@ from ppm.pipeline.data_step import BATCH_VALUES, DataAgent
 from ppm.pipeline.maps import find_map
 from ppm.pipeline.misfit import MisfitWarning, complaint, measure_misfit
 from ppm.pipeline.options import Options
-from ppm.pipeline.priors import Prior, name_of, or_default, prior_agent
+from ppm.pipeline.priors import Prior, name_of, or_default, prior_agent, suited
 from ppm.pipeline.progress import Report, reporting
 from ppm.pipeline.readings import Readings, checked_readings, shaped_like
 from ppm.pipeline.result import Result
 from ppm.pipeline.settings import Settings, choose_settings
-from ppm.pipeline.settling import settle
+from ppm.pipeline.settling import UNSETTLED, settle
 from ppm.pipeline.survey import Survey, first_image
-from ppm.prox import Analytic
+from ppm.prox import Analytic, ConvergenceWarning
 from ppm.reconstruction.mace import mace_in_turn
 
 RHO = 0.7
 STEPS = 3
+# A round of Gauss–Newton has no preconditioner that holds beside a lamp, and keeps no directions.
+NONLINEAR_STEPS = 16
 # A given network may suit this operator badly, and a tolerance holds whatever the network.
 _TOL_OF_A_GIVEN_MAP = 0.05
 
@@ -116,7 +118,11 @@ class Reconstructor:
         self._tol = tol or (_TOL_OF_A_GIVEN_MAP if self.options.map is not None and steps is None else None)
         inverts = isinstance(F, Analytic) or isinstance(getattr(F, "network", None), LineBlocks)
         exact = inverts and settings.weight == 1 and weights is None
-        self._steps = None if self._tol else steps or (1 if exact else STEPS)
+        self._steps = (
+            None
+            if self._tol
+            else steps or (1 if exact else STEPS if isinstance(A, LinearOperator) else NONLINEAR_STEPS)
+        )
 
     @torch.no_grad()
     def __call__(self, y: Any, *, weights: Any = None, progress: bool | Report = False) -> Result:
@@ -128,6 +134,8 @@ class Reconstructor:
         whole = _Batch(*(parts[0] if len(parts) == 1 else torch.cat(parts) for parts in zip(*batches, strict=True)))
         if not whole.explained.all():
             warnings.warn(complaint(whole.misfit, whole.explained), MisfitWarning, stacklevel=4)
+        if self.options.iterations is None and not whole.settled.all():
+            warnings.warn(UNSETTLED, ConvergenceWarning, stacklevel=4)
         per_image = {name: part if isinstance(y, Tensor) else part.numpy() for name, part in whole._asdict().items()}
         return Result(
             **per_image | {"value": shaped_like(y, A, whole.value)},
@@ -162,7 +170,7 @@ class Reconstructor:
         unit = self.settings.contrast if isinstance(A, LinearOperator) else 1.0
         readings, level = readings.in_units_of(unit), self.settings.prior_sigma / unit
         data = DataAgent(self.map, readings, self._steps, self._tol)
-        prior = prior_agent(self._prior, level, unit, self.options.nonnegative, A)
+        prior = prior_agent(suited(self._prior, self._survey.blindness), level, unit, self.options.nonnegative, A)
         estimates = mace_in_turn(data, prior, first_image(A, self._survey, readings), RHO)
         x, iterations, settled = settle(estimates, level, self.options.iterations, report)
         accuracy = f"; {data.accuracy()}" if certify else ""

@@ -17,9 +17,8 @@ LEAST_NOISE = 0.002
 _SAMPLE_IMAGES = 4
 # Chosen on simulated blur, subsampling, masks, MRI and CT of the samples in scikit-image and pydicom. A denoiser
 # does best at about the level γ, as Bayes' rule has it. Total variation's level is a weight, and has its own scale.
-_POWER = 0.45
-_STEP, _SMOOTHING = 0.33, 1.05
-_TV_STEP, _TV_SMOOTHING = 0.25, 0.6
+_STEP, _POWER, _SMOOTHING = 0.24, 0.38, 1.1
+_TV_STEP, _TV_POWER, _TV_SMOOTHING = 0.25, 0.45, 0.6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,12 +61,12 @@ def choose_settings(
         source = "estimated" if sigma > floor else "the least that we assume"
 
     # σ / gain is the noise as the image meets it. Whatever the operator, the best step follows a power of that.
-    step = unit * (sigma / (gain * unit)) ** _POWER
+    share = sigma / (gain * unit)
     if is_total_variation(prior):
-        gamma = options.gamma or _TV_STEP * step
+        gamma = options.gamma or _TV_STEP * unit * share**_TV_POWER
         level = stated_level(prior) or _TV_SMOOTHING * gamma
     else:
-        level = stated_level(prior) or _SMOOTHING * (options.gamma or _STEP * step)
+        level = stated_level(prior) or _SMOOTHING * (options.gamma or _STEP * unit * share**_POWER)
         gamma = options.gamma or level / _SMOOTHING
     weight = (gain / survey.gain()) ** 2
     return Settings(

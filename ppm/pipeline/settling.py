@@ -13,6 +13,10 @@ MOST_ITERATIONS = 100
 _SETTLED = 0.03
 # Some priors never stop flickering, as BM3D's matches do not. So the mean movement over a few iterations counts too.
 _WINDOW = 4
+UNSETTLED = (
+    f"The result was still changing after {MOST_ITERATIONS} iterations, so it may show patterns that the data do not "
+    "hold. Raise strength, set iterations, or try another prior."
+)
 
 
 class Outcome(NamedTuple):

@@ -17,6 +17,7 @@ from ppm.preparation.levels import estimate_noise
 
 _MOST_ROUGHNESS = 0.01
 _SCALE_SLACK = 3
+_HALF_BLIND = 0.05
 
 
 @dataclass(frozen=True)
@@ -26,18 +27,23 @@ class Survey:
     Attributes:
         power: (A ε)² for white ε of unit norm.
         smooth: Whether a smooth image gives a smooth measurement, as under a blur or a scan but not under a mask.
+        blindness: From 0 to 1, how little A sees of the finest detail beside the rest. It is 1 for a wide blur.
     """
 
     power: Tensor
     smooth: bool
+    blindness: float
 
     @classmethod
     def of(cls, operator: Operator) -> Self:
         A = linear_part(operator)
-        power = A(seeded_noise(A.input_shape, 10, A.device)).square_().div_(math.prod(A.input_shape))
+        noise = seeded_noise(A.input_shape, 10, A.device)
+        power = A(noise).square().div_(noise.numel())
         if not 0 < power.sum() < math.inf:
             raise InputError("The operator returns NaN, infinity or only zeros for a random image. Check it.")
-        return cls(power, len(A.output_shape) > 2 and _keeps_smooth(A))
+        detail = sum((2 * noise - noise.roll(1, axis) - noise.roll(-1, axis) for axis in (-2, -1)), 0 * noise)
+        seen = float(A(detail).square().sum() / detail.square().sum() / power.sum())
+        return cls(power, len(A.output_shape) > 2 and _keeps_smooth(A), 1 / (1 + (seen / _HALF_BLIND) ** 2))
 
     def gain(self, weights: Tensor | None = None) -> float:
         """About the root of the mean eigenvalue of AᵀWA, over a batch of weights."""

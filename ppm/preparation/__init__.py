@@ -6,6 +6,7 @@
 
 from ppm.preparation.field_of_view import complete_turn, room_around
 from ppm.preparation.folders import is_one_scan
+from ppm.preparation.grain import measure_grain, photon_weights
 from ppm.preparation.kernels import center_kernel, remove_background
 from ppm.preparation.measurement import Measurement
 from ppm.preparation.photons import count_photons
@@ -31,6 +32,8 @@ __all__ = [
     "find_zingers",
     "is_one_scan",
     "line_integrals",
+    "measure_grain",
+    "photon_weights",
     "plan_scan",
     "prepare_picture",
     "prepare_scan",

@@ -6,7 +6,6 @@ from scipy.special import gammaincinv
 from torch import Tensor
 
 _BLOCK = 8
-_QUIETEST_SHARE = 0.5
 _MOST_SAMPLES = 2**20
 
 
@@ -18,10 +17,16 @@ def estimate_noise(y: Float[Tensor, "*planes height width"], weights: Tensor | N
 
     With ``weights``, it is the σ for which each reading has the variance σ² / weight.
     """
+    power = noise_in_blocks(y, weights)[0]
+    return quantile(power, 0.5) ** 0.5 if len(power) else 0.0
+
+
+def noise_in_blocks(y: Float[Tensor, "*planes height width"], weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """For each block that is not flat: a power whose median is the noise's variance, and the block's mean value."""
     if min(y.shape[-2:]) < 3:
-        return 0.0
+        return y.new_empty(0), y.new_empty(0)
     planes = y.reshape(-1, *y.shape[-2:])
-    powers = []
+    powers, levels = [], []
     for k, plane in enumerate(planes):
         # Every third sample shares no pixel with its neighbours, so a block's power has a χ² distribution.
         detail = _stencil(plane.double(), -2).square()
@@ -30,13 +35,10 @@ def estimate_noise(y: Float[Tensor, "*planes height width"], weights: Tensor | N
         detail = detail / variance + 0 * variance
         block = [min(_BLOCK // 2, side) for side in detail.shape]
         powers.append(torch.nn.functional.avg_pool2d(detail[None], block).flatten())
-    power = torch.cat(powers)
-    power = power[power > 0]
-    if not len(power):
-        return 0.0
-    samples = block[0] * block[1]
-    chi2_quantile = 2 * gammaincinv(samples / 2, _QUIETEST_SHARE)
-    return float(quantile(power, _QUIETEST_SHARE) * samples / chi2_quantile) ** 0.5
+        levels.append(torch.nn.functional.avg_pool2d(_stencil(plane, 1)[None] / 9, block).flatten().double())
+    power, level, samples = torch.cat(powers), torch.cat(levels), block[0] * block[1]
+    chi2_median = 2 * float(gammaincinv(samples / 2, 0.5))
+    return power[power > 0] * (samples / chi2_median), level[power > 0]
 
 
 def _stencil(plane: Tensor, middle: float) -> Tensor:

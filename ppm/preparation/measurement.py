@@ -10,7 +10,7 @@ from torch import Tensor
 from ppm.batched import Images, Measurements
 from ppm.errors import InputError
 from ppm.io.limits import check_picture_size
-from ppm.operators import LinearOperator
+from ppm.operators import Operator
 
 # Peak memory for each value of the unknown image, as benchmarks/real_files.py measures it, rounded down.
 BYTES_PER_VALUE = 100
@@ -18,7 +18,7 @@ BYTES_PER_VALUE = 100
 
 @dataclass(frozen=True)
 class Measurement:
-    """y = A x + noise, ready for ``ppm.reconstruct``.
+    """y = A(x) + noise, ready for ``ppm.reconstruct``.
 
     Attributes:
         A: For one channel. It serves each channel of a colour picture.
@@ -29,7 +29,7 @@ class Measurement:
         least_noise: In the units of y: an error of the file, which no estimate of white noise sees.
     """
 
-    A: LinearOperator
+    A: Operator
     y: Measurements
     visible: Callable[[Images], Images]
     assumed: dict[str, str] = field(default_factory=dict)

@@ -9,13 +9,15 @@ from torch import Tensor
 
 from ppm.checks import whole_number
 from ppm.errors import InputError
-from ppm.operators import Blur, LinearOperator, SuperResolution
+from ppm.operators import Blur, Camera, Operator, SuperResolution
+from ppm.preparation.grain import measure_grain, photon_weights
 from ppm.preparation.kernels import Kernel, center_kernel, displacement, remove_background
-from ppm.preparation.levels import contrast
+from ppm.preparation.levels import contrast, estimate_noise, quantile
 from ppm.preparation.measurement import Measurement, check_result_size
 
 # As shares of the contrast. Lossy compression removes the noise that we could measure, and adds errors that we cannot.
 LEAST_NOISE, LEAST_NOISE_IF_LOSSY = 0.002, 0.008
+NOISES = ("auto", "white", "poisson")
 
 
 def prepare_picture(
@@ -25,6 +27,8 @@ def prepare_picture(
     factor: int = 1,
     boundary: str = "valid",
     kernel_as_is: bool = False,
+    light: str = "encoded",
+    noise: str = "auto",
     white: int | None = None,
     lossy: bool = False,
     name: str = "the picture",
@@ -35,6 +39,8 @@ def prepare_picture(
         factor: By how much the picture was then subsampled, and is to be enlarged.
         boundary: "valid" if the scene goes on beyond the borders, or "circular".
         kernel_as_is: Leave a background under the kernel, and a centre on its corner.
+        light: "encoded" if the values themselves were blurred, or "linear" for a `Camera`, which needs them in [0, 1].
+        noise: "white", "poisson" for photon noise, or "auto" for that where the picture shows it.
         white: The largest integer of the file, whose rounding is a floor under the noise.
         lossy: Whether the file was compressed as a JPEG is.
     """
@@ -46,6 +52,10 @@ def prepare_picture(
         )
     if boundary not in ("valid", "circular"):
         raise InputError(f"operator.boundary must be valid or circular, but it is {boundary!r}.")
+    if light not in ("encoded", "linear"):
+        raise InputError(f"operator.light must be auto, encoded or linear, but it is {light!r}.")
+    if light == "linear" and (factor != 1 or y.max() > 1.1):
+        raise InputError("A blur in linear light needs sRGB values from 0 to 1, at full size. Use operator=deblur.")
     y, factor = y.reshape(-1, *y.shape[-3:]), whole_number("factor", factor)
     kernel, corrections = (
         (kernel, []) if kernel_as_is else _corrected(kernel if kernel.is_floating_point() else kernel.float())
@@ -54,9 +64,8 @@ def prepare_picture(
     margins = [taps - 1 if boundary == "valid" else 0 for taps in kernel.shape]
     shape = (1, factor * y.shape[2] + margins[0], factor * y.shape[3] + margins[1])
     check_result_size(name, (y.shape[1], *shape[1:]))
-    A: LinearOperator = (
-        Blur(kernel, shape, boundary) if factor == 1 else SuperResolution(kernel, factor, shape, boundary)
-    )
+    blur = Camera if light == "linear" else Blur
+    A: Operator = blur(kernel, shape, boundary) if factor == 1 else SuperResolution(kernel, factor, shape, boundary)
 
     border = "the blur wraps around the borders" if boundary == "circular" else "the scene goes on beyond the borders"
     assumed = {"operator": f"enlarging {factor} times; {border}" if factor > 1 else border}
@@ -64,7 +73,25 @@ def prepare_picture(
         assumed = {"corrected": "; ".join(corrections) + " (operator.kernel_as_is=true keeps it)"} | assumed
     rounding = 0.0 if white is None else 1 / (white * math.sqrt(12))
     least_noise = max(rounding, contrast(y) * (LEAST_NOISE_IF_LOSSY if lossy else LEAST_NOISE))
-    return Measurement(A, y, A.visible, assumed, least_noise=least_noise)
+    weights, reason = _weights(y, noise, lossy, least_noise)
+    if weights is not None:
+        assumed["weights"] = f"for photon noise, {reason} (noise=white makes them equal)"
+    return Measurement(A, y, A.visible, assumed, weights, least_noise)
+
+
+def _weights(y: Tensor, noise: str, lossy: bool, least_noise: float) -> tuple[Tensor | None, str]:
+    if noise not in NOISES:
+        raise InputError(f"noise must be auto, white or poisson, but it is {noise!r}.")
+    if noise == "white" or (noise == "auto" and lossy):
+        return None, ""
+    grain = measure_grain(y)
+    if grain is not None and grain.is_clear and (noise == "poisson" or estimate_noise(y) > 2 * least_noise):
+        return photon_weights(y, grain), f"as bright parts have {grain.rise:.1f} times the variance of dark ones"
+    if noise == "auto":
+        return None, ""
+    if grain is not None and grain.rise < 1.2 and quantile(y, 0.9) > 2 * quantile(y, 0.1):
+        warnings.warn("noise=poisson, but the noise does not grow with the light. Try noise=white.", stacklevel=3)
+    return photon_weights(y, grain), "as declared"
 
 
 def _corrected(kernel: Kernel) -> tuple[Kernel, list[str]]:

@@ -15,13 +15,14 @@ from ppm.cli.reconstruct.display import plain_warnings, tell
 from ppm.cli.reconstruct.keys import Keys
 from ppm.cli.reconstruct.launching import Launcher, chosen_launcher
 from ppm.cli.reconstruct.paths import check_output, pair_files
-from ppm.cli.reconstruct.pictures import Camera
+from ppm.cli.reconstruct.pictures import Pictures
 from ppm.cli.reconstruct.scans import Scanner
 from ppm.errors import InputError
 from ppm.io.opening import SCAN_FORMATS, format_of_suffix
+from ppm.operators import NonlinearOperator
 from ppm.prox.deep import LearnedMap
 
-CAMERAS = ("ppm.operators.Blur", "ppm.operators.SuperResolution")
+CAMERAS = ("ppm.operators.Blur", "ppm.operators.Camera", "ppm.operators.SuperResolution")
 SCANNERS = ("ppm.operators.ParallelBeam", "ppm.operators.FourierParallelBeam", "ppm.operators.FanBeam")
 CHOOSE_AN_OPERATOR = (
     "Say how the input was measured: operator=deblur for a blurred picture, operator=sr for a small one, "
@@ -33,6 +34,9 @@ def main() -> None:
     """Hydra needs each group before its keys, so those that the other arguments imply are chosen here."""
     sys.argv[1:] = [f"+{argument}" if argument.startswith("prior._target_=") else argument for argument in sys.argv[1:]]
     given = dict(argument.lstrip("+").split("=", 1) for argument in sys.argv[1:] if "=" in argument)
+    if given.get("operator") == "camera":  # as `ppm train` has it, this choice would bring its model along
+        sys.argv[1:] = [argument.replace("operator=camera", "operator=deblur") for argument in sys.argv[1:]]
+        sys.argv += ["operator.light=linear"] * ("operator.light" not in given)
     if "operator" not in given:
         if "run" not in given and format_of_suffix(given.get("input", "").strip("'\"")) in (*SCAN_FORMATS, "MATLAB"):
             sys.argv.append("operator=xct")
@@ -90,14 +94,16 @@ def reconstruct(values: dict[str, Any], launcher: Launcher | None = None) -> Non
         raise InputError(f"{len(failed)} of {len(outputs)} files were skipped: {', '.join(failed)}")
 
 
-def instrument_of(values: dict[str, Any], keys: Keys) -> Camera | Scanner:
+def instrument_of(values: dict[str, Any], keys: Keys) -> Pictures | Scanner:
     trained = None if keys.run is None else _trained_map(Path(keys.run))
     operator = values.get("operator") or _operator_of(trained)
     if operator.get("_target_") in CAMERAS:
-        return Camera(operator, keys, trained, is_of_run=not values.get("operator"))
+        return Pictures(operator, keys, trained, is_of_run=not values.get("operator"))
     if operator.get("_target_") in SCANNERS:
         return Scanner(operator, keys, trained)
-    raise InputError("operator must be deblur, sr, xct or fan. For one of your own, call ppm.reconstruct from Python.")
+    raise InputError(
+        "operator must be deblur, camera, sr, xct or fan. For one of your own, call ppm.reconstruct from Python."
+    )
 
 
 def _solve_share(values: dict[str, Any], path: Path, folder: Path, blocks: list[int]) -> None:
@@ -124,4 +130,5 @@ def _operator_of(trained: LearnedMap | None) -> dict[str, Any]:
     stored = (A.settings() or {}) | {"_target_": f"ppm.operators.{type(A).__name__}"}
     if A.measures_projections:
         return stored | {"shape": list(A.input_shape), "angle_unit": "radians"}
-    return stored | {"shape": None, "boundary": "valid", "kernel_as_is": True}
+    light = "linear" if isinstance(A, NonlinearOperator) else "encoded"
+    return stored | {"shape": None, "boundary": "valid", "kernel_as_is": True, "light": light}

@@ -14,10 +14,11 @@ from ppm.cli.prior_setup import with_denoiser
 from ppm.errors import InputError
 from ppm.pipeline import Options, default_cache
 from ppm.preparation import ScanOptions
+from ppm.preparation.pictures import NOISES
 from ppm.preparation.scan_plan import CORRECTIONS
 from ppm.training.hardware import find_device
 
-SOLVER_KEYS = ("sigma", "gamma", "strength", "nonnegative", "iterations", "steps", "tol", "training_steps")
+SOLVER_KEYS = ("sigma", "gamma", "strength", "nonnegative", "iterations", "steps", "tol", "model", "training_steps")
 SCAN_KEYS = ("data", "view_step", "weights", *CORRECTIONS)
 # These change where and whether a result is made, and not its pixels.
 PLACE_KEYS = ("output", "overwrite", "device", "cache", "launcher", "jobs")
@@ -41,6 +42,7 @@ class Keys:
     flat: str | float | None
     dark: str | float | None
     rows: slice
+    noise: str
     stack: str | None
     transpose: bool | None
     block_rows: int | None
@@ -63,12 +65,15 @@ class Keys:
         for key in ("block_rows", "jobs"):
             if values[key] is not None:
                 whole_number(key, values[key])
+        _require_choice("noise", values["noise"], NOISES)
         _require_choice("stack", values["stack"] or "projections", ("projections", "sinograms"))
 
         device = _device(values["device"])
         solver: dict[str, Any] = {key: values[key] for key in SOLVER_KEYS} | {"cache": _cache(values["cache"])}
         solver["prior"] = with_denoiser(values["prior"])
         scan = {key: values[key] for key in SCAN_KEYS}
+        if scan["weights"] is None and values["noise"] != "auto":
+            scan["weights"] = values["noise"] == "poisson"
         Options(**solver), ScanOptions(**scan)
         decisive = {key: value for key, value in values.items() if key not in PLACE_KEYS}
         parsed: dict[str, Any] = {"input": str(values["input"]), "rows": _rows(values["rows"]), "device": device}

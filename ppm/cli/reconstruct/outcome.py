@@ -1,5 +1,6 @@
 """How a reconstruction went, over all its blocks or pages: shown, and recorded in the file."""
 
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,6 +11,8 @@ from torch import Tensor
 from ppm.cli.reconstruct.display import report
 from ppm.pipeline import MisfitWarning, Reconstructor
 from ppm.pipeline.misfit import complaint
+from ppm.pipeline.settling import UNSETTLED
+from ppm.prox import ConvergenceWarning
 
 _FOR_EACH_IMAGE = ("misfit", "explained", "iterations", "settled")
 Outcome = dict[str, Any]  # JSON values
@@ -20,6 +23,7 @@ def solve(
 ) -> tuple[Tensor, Outcome]:
     """The images, and their outcome. A poor fit is left for `conclude`, which warns once for the whole file."""
     with warnings.catch_warnings(action="ignore", category=MisfitWarning):
+        warnings.filterwarnings("ignore", re.escape(UNSETTLED))
         result = reconstructor(y, weights=weights, progress=progress)
     outcome = {key: getattr(result, key).tolist() for key in _FOR_EACH_IMAGE}
     return result.value, outcome | {"data step": result.assumed["data step"]}
@@ -35,6 +39,8 @@ def conclude(outcomes: Sequence[Outcome], iterations_are_given: bool) -> str:
     report(
         {"MACE": f"{_span(iterations, 'd')} iterations, {ending}", "data step": outcomes[-1]["data step"], "fit": fit}
     )
+    if ending == "still changing":
+        warnings.warn(UNSETTLED, ConvergenceWarning, stacklevel=2)
     if all(explained):
         return f"Reconstructed by deep-ppm; {fit}."
     warning = complaint(torch.tensor(misfit), torch.tensor(explained))

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +23,12 @@ from ppm.io.opening import format_of_contents, opened
 from ppm.io.picture import Picture
 from ppm.io.writing import check_writable, write_pictures
 from ppm.operators import gaussian_kernel
-from ppm.pipeline import Reconstructor
+from ppm.pipeline import Reconstructor, choose_light
 from ppm.preparation import prepare_picture
 from ppm.prox.deep import LearnedMap
 
 
-class Camera:
+class Pictures:
     """Reconstructs pictures that one kernel has blurred and, for super-resolution, one factor has subsampled."""
 
     def __init__(self, operator: Mapping[str, Any], keys: Keys, trained: LearnedMap | None, is_of_run: bool) -> None:
@@ -51,9 +52,10 @@ class Camera:
 
     def _solve(self, pages: list[Picture], name: str, lossy: bool) -> tuple[list[Picture], Outcome]:
         first, operator = pages[0], self.operator
-        measured = prepare_picture(
-            torch.stack([page.pixels() for page in pages]),
-            self.kernel,
+        pixels = torch.stack([page.pixels() for page in pages])
+        prepare = partial(
+            prepare_picture,
+            kernel=self.kernel,
             factor=self.factor,
             boundary=operator["boundary"],
             kernel_as_is=bool(operator.get("kernel_as_is")) or isinstance(operator["kernel"], Mapping),
@@ -61,6 +63,10 @@ class Camera:
             lossy=lossy,
             name=name,
         )
+        light, sentence = self._light(pixels, first, prepare)
+        # One level of noise that was given is for all pixels.
+        noise = "white" if self.keys.noise == "auto" and self.keys.solver["sigma"] else self.keys.noise
+        measured = prepare(pixels, light=light, noise=noise)
         if self.is_of_run and self.trained is not None and self.trained.operator.output_shape == measured.y.shape[1:]:
             A = self.trained.operator
             measured = replace(measured, A=A, visible=A.visible, assumed={"operator": f"that of {self.keys.run}"})
@@ -69,16 +75,25 @@ class Camera:
         count = f", {len(pages)} pages" * (len(pages) > 1)
         picture = f"{width} × {height}, {'grey' if channels == 1 else 'colour'}, {depth}{count}"
         kernel = f"{self.kernel.shape[1]} × {self.kernel.shape[0]}, {self.kernel_source}"
-        report({"picture": picture, "kernel": kernel} | measured.assumed)
+        report({"picture": picture, "kernel": kernel} | measured.assumed | sentence)
 
         options = self.keys.options(self.trained, math.prod(measured.A.input_shape))
-        reconstructor = Reconstructor(
-            measured.A.to(self.keys.device), measured.y, least_noise=measured.least_noise, **options
-        )
+        options |= {"least_noise": measured.least_noise, "nonnegative": options["nonnegative"] or light == "linear"}
+        reconstructor = Reconstructor(measured.A.to(self.keys.device), measured.y, weights=measured.weights, **options)
         report(reconstructor.assumed, self.keys.run)
         with progress(len(pages), "page") as show:
             x, outcome = solve(reconstructor, measured.y, measured.weights, lambda share: show(share * len(pages)))
         return [page.with_pixels(image) for page, image in zip(pages, measured.visible(x), strict=True)], outcome
+
+    def _light(self, pixels: Tensor, first: Picture, prepare: Callable[..., Any]) -> tuple[str, dict[str, str]]:
+        light, reason = self.operator.get("light", "encoded"), "as given"
+        if self.factor > 1 or (light == "auto" and (first.white is None or self.trained is not None)):
+            return "encoded", {}
+        if light == "auto":
+            light, reason = choose_light(pixels, max(self.kernel.shape), partial(prepare, noise="white"))
+        if light == "linear":
+            return light, {"light": f"blurred in linear light and clipped: {reason} (or operator.light=encoded)"}
+        return light, {"light": f"blurred in its encoded values: {reason} (or operator.light=linear)"}
 
 
 def _kernel(operator: Mapping[str, Any], factor: int) -> tuple[Tensor, str]:

@@ -9,7 +9,7 @@ import torch
 from ppm.errors import InputError
 from ppm.reconstruction import LearnedPrior
 from ppm.reconstruction.priors.learned.weights import SHIPPED
-from ppm.training.prior import pictures
+from ppm.training.pictures import leaves
 from ppm.training.prior.__main__ import main
 from ppm.training.prior.fitting import train_prior
 from ppm.training.prior.muon import orthogonalized
@@ -21,7 +21,7 @@ TINY = {"pictures": 3, "validation_pictures": 2, "batch_size": 2, "epochs": 2, "
 
 @pytest.fixture(scope="module")
 def pool():
-    return pictures.generate(12, np.random.default_rng(0))
+    return leaves.generate(12, np.random.default_rng(0))
 
 
 @pytest.fixture(scope="module")
@@ -67,7 +67,7 @@ def test_the_shipped_weights_record_the_default_recipe():
 
 
 def test_pictures_have_the_falling_spectrum_and_weak_colour_of_photographs(pool):
-    power = torch.fft.rfft(pool[:, 0] * torch.hann_window(pictures.SIDE)).abs().square().mean((0, 1))
+    power = torch.fft.rfft(pool[:, 0] * torch.hann_window(leaves.SIDE)).abs().square().mean((0, 1))
     slope = np.polyfit(np.log(np.arange(4, 40)), power[4:40].log(), 1)[0]
     assert -3 < slope < -1
     luminance, *chrominance = pool.diff().std((0, 2, 3))

@@ -8,15 +8,17 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ppm.batched import Images
+from ppm.checks import positive_number
 from ppm.errors import InputError
 from ppm.precision import has_fast_bf16
 from ppm.reconstruction.priors.denoiser import Denoiser
-from ppm.reconstruction.priors.learned.network import CHANNELS, NoiseNetwork
+from ppm.reconstruction.priors.learned.network import CHANNELS
 from ppm.reconstruction.priors.learned.weights import SHIPPED, load_network
 from ppm.reconstruction.priors.planes import OPPONENT, from_planes, to_planes
 from ppm.reconstruction.priors.tiles import tiles
 
 _CPU_TILE_SIDE, _GPU_TILE_SIDE, _TILE_MARGIN = 640, 2048, 32
+DAMPING, _MOST_DAMPING = 0.02, 0.2
 _BLOCK = 4
 # These four are in units of σ.
 _TRUSTED_CONTRAST = 100.0
@@ -34,10 +36,13 @@ class LearnedPrior(Denoiser):
     Args:
         sigma: The standard deviation of the noise to remove.
         weights: A file written by ``python -m ppm.training.prior``. By default, the one in the package.
+        damping: The least share of the Laplacian that is removed anywhere. Iterated without that, the network would
+            grow stripes that a blur hides from the data. A wide blur needs 0.1.
     """
 
-    def __init__(self, sigma: float, weights: str | os.PathLike[str] | None = None) -> None:
+    def __init__(self, sigma: float, weights: str | os.PathLike[str] | None = None, damping: float = DAMPING) -> None:
         super().__init__(sigma)
+        self.damping = 0.0 if damping == 0 else positive_number("damping", damping)
         if weights is not None and not isinstance(weights, str | os.PathLike):
             raise InputError(f"weights must be the path of a file, but it is {weights!r}.")
         self.weights = SHIPPED if weights is None else Path(weights).expanduser()
@@ -45,7 +50,8 @@ class LearnedPrior(Denoiser):
 
     def __repr__(self) -> str:
         weights = "" if self.weights == SHIPPED else f", weights={str(self.weights)!r}"
-        return f"LearnedPrior(sigma={self.sigma:g}{weights})"
+        damping = "" if self.damping == DAMPING else f", damping={self.damping:g}"
+        return f"LearnedPrior(sigma={self.sigma:g}{weights}{damping})"
 
     def _denoise(self, v: Images) -> Images:
         planes = to_planes(v)
@@ -67,12 +73,28 @@ class LearnedPrior(Denoiser):
         with torch.autocast(v.device.type, enabled=False):
             if v.shape[1] == CHANNELS:
                 transform = _colour_transform(grey)
-                found = _find_noise(self._network, (transform @ scaled.flatten(2)).view(v.shape), grey)
+                found = self._find_noise((transform @ scaled.flatten(2)).view(v.shape), grey, CHANNELS)
                 noise = (transform.mT @ found.flatten(2)).view(v.shape)
                 noise = torch.where(grey.view(-1, 1, 1, 1), found[:, :1], noise)
             else:
-                noise = _find_noise(self._network, F.pad(scaled, (0, 0, 0, 0, 0, CHANNELS - 1)), grey)[:, :1]
+                noise = self._find_noise(F.pad(scaled, (0, 0, 0, 0, 0, CHANNELS - 1)), grey, 1)
         return v - self.sigma * noise.to(v.dtype)
+
+    def _find_noise(self, noisy: Tensor, grey: Tensor, channels: int) -> Tensor:
+        """The network's answer, held within what noise can be where the picture is unlike those it was trained on."""
+        height, width = noisy.shape[-2:]
+        noisy = _mirrored(noisy, self._network.multiple)
+        contrast = _local_contrast(noisy[:, :channels])
+        bf16 = has_fast_bf16(noisy.device) and bool(contrast.max() < _LARGEST_BF16_CONTRAST)
+        with torch.autocast(noisy.device.type, torch.bfloat16, enabled=bf16):
+            noise = self._network(noisy, grey)[:, :channels].float().contiguous()
+        if self.damping:
+            noise = _damped(noise, noisy[:, :channels], self.damping)
+        # The network's error grows with the contrast. At an edge far above the noise, it is better to change nothing.
+        trust = (2 - contrast / _TRUSTED_CONTRAST).clamp(0, 1)
+        bound = contrast.clamp(max=_LARGEST_NOISE)
+        trust, bound = (F.interpolate(blocks, scale_factor=_BLOCK) for blocks in (trust, bound))
+        return (trust * noise.clamp(-bound, bound))[..., :height, :width]
 
 
 def _colour_transform(grey: Tensor) -> Tensor:
@@ -83,19 +105,24 @@ def _colour_transform(grey: Tensor) -> Tensor:
     return torch.where(grey.view(-1, 1, 1), first, opponent)
 
 
-def _find_noise(network: NoiseNetwork, noisy: Tensor, grey: Tensor) -> Tensor:
-    """The network's answer, held within what noise can be where the picture is unlike those it was trained on."""
-    height, width = noisy.shape[-2:]
-    noisy = _mirrored(noisy, network.multiple)
-    contrast = _local_contrast(noisy)
-    bf16 = has_fast_bf16(noisy.device) and bool(contrast.max() < _LARGEST_BF16_CONTRAST)
-    with torch.autocast(noisy.device.type, torch.bfloat16, enabled=bf16):
-        noise = network(noisy, grey)
-    # The network's error grows with the contrast. At an edge far above the noise, it is better to change nothing.
-    trust = (2 - contrast / _TRUSTED_CONTRAST).clamp(0, 1)
-    bound = contrast.clamp(max=_LARGEST_NOISE)
-    trust, bound = (F.interpolate(blocks, scale_factor=_BLOCK) for blocks in (trust, bound))
-    return (trust * noise.clamp(-bound, bound))[..., :height, :width]
+def _damped(noise: Tensor, noisy: Tensor, least: float) -> Tensor:
+    """``noise``, with as much of the picture's Laplacian L added as makes it at least ``least`` L in each 4 × 4 block."""
+    L = _laplacian(noisy)
+    LL = _laplacian(L)
+    share = _block_sums(noise * LL) / (_block_sums(L * LL).clamp_min_(0) + 1e-4)
+    return noise.addcmul(
+        F.interpolate((least - share).clamp_(0, _MOST_DAMPING), scale_factor=_BLOCK, mode="bilinear"), L
+    )
+
+
+def _laplacian(x: Tensor) -> Tensor:
+    wider = F.pad(x, (1, 1, 1, 1), mode="replicate")
+    neighbours = wider[..., :-2, 1:-1] + wider[..., 2:, 1:-1]
+    return neighbours.add_(wider[..., 1:-1, :-2]).add_(wider[..., 1:-1, 2:]).sub_(x, alpha=4).neg_()
+
+
+def _block_sums(x: Tensor) -> Tensor:
+    return x.unflatten(2, (-1, _BLOCK)).sum(3).unflatten(3, (-1, _BLOCK)).sum(4)
 
 
 def _local_contrast(picture: Tensor) -> Tensor:
