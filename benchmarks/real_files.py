@@ -80,7 +80,7 @@ def levin(data: Path, scratch: Path, prior: str) -> None:
         before, after = blurred - truth, load(result) - truth
         gains.append([psnr(after) - psnr(before), psnr(after[rim]) - psnr(before[rim])])
         print(
-            f"{index:6}{psnr(before):11.2f}{psnr(after):10.2f}{gains[-1][0]:9.2f}{gains[-1][1]:29.2f}{outcome.seconds:9.0f}"
+            f"{index:6}{psnr(before):11.2f}{psnr(after):10.2f}{gains[-1][0]:9.2f}{gains[-1][1]:29.2f}{outcome.seconds:9.1f}"
         )
     print("Mean gain with {}: {:.2f} dB, and {:.2f} dB at the border.".format(prior, *np.mean(gains, axis=0)))
 
@@ -122,15 +122,15 @@ def tooth(data: Path, scratch: Path, prior: str) -> None:
     print(f"Axis at column {center}; {outcome.seconds:.0f} s and {outcome.peak_gb:.1f} GB with {prior}.")
 
 
-def photograph(data: Path, scratch: Path, _: str) -> None:
-    """Peak memory with tv, at two sizes to show how it grows. The scene is a mosaic of one picture, mirrored."""
+def photograph(data: Path, scratch: Path, prior: str) -> None:
+    """Peak memory, at two sizes to show how it grows. The scene is a mosaic of one picture, mirrored."""
     kernels, tile = data / "kernels" / "Levin09.mat", skimage.data.coffee().astype(np.float32) / 255
     kernel = read_kernel(kernels, 0).numpy()
     for height, width in ((1500, 2000), (3000, 4000)):
         extra = [(0, side + len(kernel) - 1 - have) for side, have in zip((height, width), tile.shape, strict=False)]
         source, result = scratch / "large.png", scratch / "large-sharp.png"
         blurred, truth = photograph_of(np.pad(tile, [*extra, (0, 0)], mode="symmetric"), kernel, source)
-        keys = {"operator": "deblur", "operator__kernel": kernels, "operator__kernel_index": 0, "prior": "tv"}
+        keys = {"operator": "deblur", "operator__kernel": kernels, "operator__kernel_index": 0, "prior": prior}
         outcome = reconstruct(input=source, output=result, **keys)
         gain = psnr(load(result) - truth) - psnr(blurred - truth)
         print(f"{width} × {height}: {outcome.peak_gb:.2f} GB at the peak, {outcome.seconds:.0f} s, {gain:+.1f} dB")
@@ -141,7 +141,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts), help="by default, all")
     parser.add_argument("--data", type=Path, default=os.environ.get("PPM_TEST_DATA", "../shared/data"))
-    parser.add_argument("--prior", default="bm3d", choices=["bm3d", "tv"])
+    parser.add_argument("--prior", default="learned", choices=["learned", "bm3d", "tv"])
     parser.add_argument("--keep", type=Path, help="a folder for the inputs and results")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):

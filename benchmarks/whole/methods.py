@@ -1,4 +1,7 @@
-"""Each method as one call from line integrals to slices, with all its set-up inside. ``iterations`` caps its length."""
+"""Each method as one call with all its set-up inside. ``iterations`` caps its length.
+
+Ours starts from the raw file and finds the axis itself. The peers are given the line integrals and the axis.
+"""
 
 from pathlib import Path
 
@@ -10,9 +13,9 @@ from benchmarks.whole.scans import Case
 def ours(case: Case, cache: Path, iterations: int | None = None, **options: object) -> np.ndarray:
     import ppm
 
-    columns = case.sinograms.shape[-1]
-    A = ppm.operators.FourierParallelBeam((1, columns, columns), case.angles, columns, case.center, normalize=False)
-    return ppm.reconstruct(A, case.sinograms[:, None], iterations=iterations, **options).value[:, 0]
+    scan = ppm.preparation.prepare_scan(ppm.io.read_scan(case.path), view_step=case.view_step)
+    result = ppm.reconstruct(scan.A, scan.y, weights=scan.weights, iterations=iterations, **options)
+    return scan.visible(result.value)[:, 0].numpy()
 
 
 def svmbir(case: Case, cache: Path, iterations: int | None = None, **options: object) -> np.ndarray:

@@ -11,6 +11,7 @@ from ppm.operators.base import seeded_noise
 from ppm.pipeline.readings import Readings
 from ppm.pipeline.smooth_fit import smooth_fit
 from ppm.pipeline.survey import Survey
+from ppm.preparation.grain import uneven_noise
 from ppm.preparation.levels import estimate_noise, quantile
 
 
@@ -20,7 +21,7 @@ def noise_level(A: Operator, survey: Survey, readings: Readings, start: Images) 
     # Where the operator sees nothing, some users' data hold noise and others' hold zeros.
     unmeasured = (survey.power == 0) & (planes.y == 0)
     if survey.smooth and not _scattered(unmeasured) and (sigma := estimate_noise(planes.y, planes.weights)):
-        return sigma
+        return max(sigma, (planes.weights is None and uneven_noise(planes.y)) or 0)
     root = (~unmeasured).to(planes.y.dtype) * (1 if planes.weights is None else planes.weights.sqrt())
     starts = start.reshape(-1, *A.input_shape)
     levels = [_from_residual(A, survey, *plane) for plane in zip(planes.y, root, starts, strict=True)]

@@ -3,18 +3,23 @@
 import math
 from dataclasses import dataclass, fields
 
+from torch import Tensor
+
+from ppm.batched import Images
 from ppm.checks import positive_number
-from ppm.operators import Operator
+from ppm.operators import LinearOperator, Operator
 from ppm.pipeline.noise import noise_level
 from ppm.pipeline.options import Options
 from ppm.pipeline.priors import Prior, is_total_variation, stated_level
 from ppm.pipeline.readings import Readings
 from ppm.pipeline.survey import Survey, first_image
 from ppm.preparation.levels import contrast, quantile
+from ppm.prox.weights import Weighted
 
 # As a share of the measurement's contrast: no operator is a better model of an instrument than this.
 LEAST_NOISE = 0.002
 _SAMPLE_IMAGES = 4
+_HARDLY_SEEN, _LEAST_CONTRAST = 0.1, 0.15
 # Chosen on simulated blur, subsampling, masks, MRI and CT of the samples in scikit-image and pydicom. A denoiser
 # does best at about the level γ, as Bayes' rule has it. Total variation's level is a weight, and has its own scale.
 _STEP, _POWER, _SMOOTHING = 0.24, 0.38, 1.1
@@ -50,7 +55,7 @@ def choose_settings(
     """The settings for these readings, and where σ came from."""
     sample = readings[:: math.ceil(len(readings) / _SAMPLE_IMAGES)].to(A.device)
     start, weights = first_image(A, survey, sample), sample.planes(A).weights
-    unit, gain = contrast(start), survey.gain(weights) or survey.gain()
+    unit, gain = _seen_contrast(A, start, weights), survey.gain(weights) or survey.gain()
 
     sigma, source = options.sigma, "as given"
     if sigma is None:
@@ -72,3 +77,12 @@ def choose_settings(
     return Settings(
         sigma=sigma, gamma=gamma, prior_sigma=options.strength * level, contrast=unit, weight=weight
     ), source
+
+
+def _seen_contrast(A: Operator, start: Images, weights: Tensor | None) -> float:
+    """Mostly that of the pixels that the weights let us see: a dense inclusion's would erase all the others."""
+    whole = contrast(start)
+    if weights is None or not isinstance(A, LinearOperator):
+        return whole
+    seen = Weighted(A, weights).local_weights("image")[0].view(start.shape) > _HARDLY_SEEN
+    return whole if seen.all() or not seen.any() else max(contrast(start[seen]), _LEAST_CONTRAST * whole)

@@ -10,7 +10,7 @@ from ppm.batched import Images, PerImage, spread
 
 MOST_ITERATIONS = 100
 # An image has settled when an iteration moves it by less than this share of the prior's noise level, in RMS.
-_SETTLED = 0.03
+_SETTLED = 0.05
 # Some priors never stop flickering, as BM3D's matches do not. So the mean movement over a few iterations counts too.
 _WINDOW = 4
 UNSETTLED = (

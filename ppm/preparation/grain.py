@@ -34,12 +34,8 @@ class Grain(NamedTuple):
 
 def measure_grain(y: Pictures) -> Grain | None:
     """The line through the median noise of blocks of like brightness, or None if the picture is too small or even."""
-    power, level = noise_in_blocks(y)
-    if len(power) < _BINS * _FEWEST_IN_A_BIN:
-        return None
-    groups = level.argsort().tensor_split(_BINS)
-    c, variance = (torch.stack([values[group].median() for group in groups]) for values in (level, power))
-    if not c[-1] > c[0]:
+    c, variance = _by_brightness(y)
+    if not len(c) or not c[-1] > c[0]:
         return None
     unit = float(c[-1] - c[0])
     # Relative errors count, so that the dark parts decide the floor.
@@ -52,6 +48,13 @@ def measure_grain(y: Pictures) -> Grain | None:
     )
 
 
+def uneven_noise(y: Pictures) -> float | None:
+    """The RMS of noise that clearly changes with the value of y, which a median over all of y would miss."""
+    variance = _by_brightness(y)[1]
+    is_uneven = len(variance) and variance[[0, -1]].max() > _CLEAR_RISE**2 * variance[[0, -1]].min()
+    return float(variance.mean().sqrt()) if is_uneven else None
+
+
 def photon_weights(y: Pictures, grain: Grain | None = None) -> Tensor:
     """Inverse variances, 1 at the mean variance. Without a rising ``grain``, the variance is taken as the value itself.
 
@@ -62,3 +65,13 @@ def photon_weights(y: Pictures, grain: Grain | None = None) -> Tensor:
     variance = light if grain is None or grain.gain <= 0 else light + grain.floor / grain.gain
     variance = variance.clamp_min(_LEAST_VARIANCE * max(quantile(variance, 0.99), 1e-30))
     return (variance.mean() / variance).view(y.shape)
+
+
+def _by_brightness(y: Pictures) -> tuple[Tensor, Tensor]:
+    """The median value and variance of equally many blocks each, from dark to bright; nothing for a small picture."""
+    power, level = noise_in_blocks(y)
+    if len(power) < _BINS * _FEWEST_IN_A_BIN:
+        return power[:0], power[:0]
+    groups = level.argsort().tensor_split(_BINS)
+    c, variance = (torch.stack([values[group].median() for group in groups]) for values in (level, power))
+    return c, variance

@@ -24,19 +24,24 @@ class Mirror(NamedTuple):
 
 
 def find_axis(
-    sinograms: Sinograms, angles: Float[Tensor, " view"], *, parallel: bool = True, default: float | None = None
+    sinograms: Sinograms,
+    angles: Float[Tensor, " view"],
+    *,
+    parallel: bool = True,
+    starved: bool = False,
+    default: float | None = None,
 ) -> float:
     """The column that the rotation axis falls on, where column 0 is the middle of the first detector.
 
     Where the whole object is in sight, each view's centre of mass lies on c + a cos θ + b sin θ, and c is the axis.
     Where it is not, opposite views mirror each other about the axis. So they do where some rays are too dark to
-    measure, and the views differ in mass. ``default`` is for a scan that allows neither way.
+    measure, which ``starved`` says or unequal masses show. ``default`` is for a scan that allows neither way.
     """
     sinogram, theta = sinograms.mean(0).double().numpy(), angles.numpy()
     if not is_truncated(sinograms):
         sinogram = sinogram - float(edges(sinograms).mean(dim=(0, 2)).median())
         default, mass = _centre_of_motion(sinogram, theta), sinogram.sum(axis=1)
-        if not parallel or not 0 < 0.02 * mass.mean() < mass.std():
+        if not parallel or not (mass.mean() > 0 and (starved or mass.std() > 0.02 * mass.mean())):
             return default
         # The darkest rays are the least sure, and would outweigh all the others.
         sinogram = np.minimum(sinogram, np.quantile(sinogram[sinogram >= 0.02 * sinogram.max()], 0.6))

@@ -29,6 +29,7 @@ _BEAMS = {
 _FAINTEST_AIR = 0.03  # of the contrast
 # Weights slow each step, and pay only where the brightest rays have this many times the photons of the darkest.
 _WEIGHTS_PAY = 10
+_STARVED_SHARE = 0.005
 
 
 def prepare_scan(scan: Scan, **options: Any) -> Measurement:
@@ -62,7 +63,8 @@ def plan_scan(scan: Scan, **options: Any) -> ScanPlan:
     plan = replace(plan, views=(order * given.view_step).tolist(), zingers=given.zingers)
     assumed = {"values": values, "angles": angle_source}
 
-    sinograms = plan.apply(scan).y[:, 0]
+    y, _, repairs = plan.apply(scan)
+    sinograms, starved = y[:, 0], repairs["starved"] > _STARVED_SHARE * y.numel()
     air = air_level(sinograms) if given.air else None
     # A plateau in the upper half of the values is a wall or a holder.
     if (
@@ -72,7 +74,7 @@ def plan_scan(scan: Scan, **options: Any) -> ScanPlan:
     ):
         plan, sinograms = replace(plan, air=air), sinograms - air
         assumed["air"] = f"its level of {air:.3g} is subtracted (air=false keeps it)"
-    center, assumed["axis"] = _center(scan, sinograms, angles, given)
+    center, assumed["axis"] = _center(scan, sinograms, angles, starved, given)
     if (unit := _weight_unit(scan, beam, given)) is not None:
         assumed["weights"] = "by the photons of each reading (weights=false makes them equal)"
     plan = replace(plan, center=center, rings=given.rings, weight_unit=unit, assumed=assumed)
@@ -144,14 +146,14 @@ def _angles(scan: Scan, plan: ScanPlan, given: ScanOptions) -> tuple[Tensor, str
     return angles, f"{degrees[0]:.6g}° to {degrees[-1]:.6g}°, {source}{using}"
 
 
-def _center(scan: Scan, sinograms: Sinograms, angles: Tensor, given: ScanOptions) -> tuple[float, str]:
+def _center(scan: Scan, sinograms: Sinograms, angles: Tensor, starved: bool, given: ScanOptions) -> tuple[float, str]:
     last = sinograms.shape[-1] - 1
     if given.center is not None:
         if not 0 <= given.center <= last:
             raise InputError(f"operator.center is the axis's column, from 0 to {last}, but it is {given.center!r}.")
         return float(given.center), f"column {given.center:g}, as given"
     usual = last / 2 if scan.origin.is_centred else None
-    center = find_axis(sinograms, angles, parallel=not given.fan(), default=usual)
+    center = find_axis(sinograms, angles, parallel=not given.fan(), starved=starved, default=usual)
     source = "as in an aligned tilt series" if center is usual else "found from the data"
     if abs(center / last - 0.5) > 0.25 and not field_of_view.has_offset_axis(sinograms, angles, center):
         warnings.warn("The axis is far from the detector's middle. Check the angles and transpose.", stacklevel=3)

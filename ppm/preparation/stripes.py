@@ -106,7 +106,9 @@ def _is_grainy(sinogram: np.ndarray) -> bool:
 def _lasts(early: np.ndarray, late: np.ndarray, center: float) -> bool:
     """Whether both halves of the scan have the same pattern in d, leaving out whatever is round."""
     common, different = (np.diff(d - _across(d, center), n=2) for d in (early + late, early - late))
-    return bool(robust_std(common) > (1 + 8 / np.sqrt(len(common))) * robust_std(different))
+    # The lower quartile, since a few strong stripes and their mirror images reach half the columns of a small detector.
+    lasting, passing = (np.quantile(np.abs(part), 0.25) for part in (common, different))
+    return bool(lasting > (1 + 12 / np.sqrt(len(common))) * passing)
 
 
 def _across(d: np.ndarray, center: float) -> np.ndarray:

@@ -65,7 +65,7 @@ def fit(
             F = learned_map(A, network, sigma=problem.sigma, gamma=problem.gamma)
         else:
             F = _train(problem, network, recipe if progress else replace(recipe, reference_samples=0), progress)
-        warn_if_poor(measured(F))
+        warn_if_poor(measured(F), stacklevel=3)
         return F
 
 

@@ -8,7 +8,15 @@ import ppm
 from ppm.batched import residual_nrmse
 from ppm.evaluation import Protocol, evaluate, load_images
 from ppm.networks.catalogue import NETWORKS
-from ppm.operators import Blur, FunctionOperator, LinearOperator, gaussian_kernel
+from ppm.operators import (
+    Blur,
+    Camera,
+    FourierParallelBeam,
+    FunctionOperator,
+    LinearOperator,
+    NonlinearOperator,
+    gaussian_kernel,
+)
 from ppm.reconstruction import TotalVariation, build_prior
 from ppm.reconstruction.priors.catalogue import PRIORS
 from tests.cli.training import SHORT, checkpoint, ppm_train
@@ -45,8 +53,8 @@ def narrow_drunets(monkeypatch):
 def narrowed(kind):
     class Narrow(kind):
         @classmethod
-        def for_operator(cls, A, lam, widths=(2, 2), blocks=1, padding="auto", normalize=True):
-            return super().for_operator(A, lam, widths, blocks, padding, normalize)
+        def for_operator(cls, A, lam, widths=(2, 2), blocks=1, padding="auto", normalize=True, span=1.0):
+            return super().for_operator(A, lam, widths, blocks, padding, normalize, span=span)
 
     return Narrow
 
@@ -62,7 +70,7 @@ def errors(F):
     return [row.mace_nrmse_gt for row in evaluate(F, protocol).results().rows]
 
 
-@pytest.mark.parametrize("model", NETWORKS)
+@pytest.mark.parametrize("model", sorted(NETWORKS.keys() - {"blocks", "gated"}))
 def test_training_solving_mace_and_evaluation_stay_on_the_device(A, model, device, narrow_drunets):
     if model.startswith("drunet") and len(A.input_shape) != 3:
         pytest.skip("a DRUNet takes only images")
@@ -74,6 +82,25 @@ def test_training_solving_mace_and_evaluation_stay_on_the_device(A, model, devic
     assert x.device == device
     assert residual_nrmse(x.cpu(), exact, v).max() <= 0.01
     assert all(0 < error < 1 for error in errors(F))
+
+
+@pytest.mark.parametrize(
+    ("make", "model"),
+    [
+        (blur, "spectral"),
+        (blur, "drunet_small"),
+        (blur, "dense"),
+        (lambda: FunctionOperator(lambda x: x.cumsum(-1) / 4, shape=(1, 12, 12)), "blocks"),
+        (lambda: FourierParallelBeam((1, 12, 12), 8, 12, circle=True), "blocks"),
+        (lambda: Camera(gaussian_kernel(3, 1.0), (1, 12, 12)), "gated"),
+        (lambda: NonlinearOperator(torch.sin, (1, 12, 12)), "gated"),
+    ],
+)
+def test_ranges_blocks_and_nonlinear_maps_stay_on_the_device(make, model, device, narrow_drunets):
+    F = ppm.fit(make().to(device), sigma=(0.01, 0.04), gamma=0.01, model=model, steps=2, batch=16)
+    assert all(0 < error < 1 for error in errors(F))
+    y = F.operator(torch.full((1, 1, 12, 12), 0.3).to(device))
+    assert ppm.reconstruct(F.operator, y, iterations=2).value.device == device
 
 
 def test_a_map_that_is_moved_gives_the_cpus_answers_and_gradients(A, device):

@@ -4,11 +4,13 @@ import sys
 
 import numpy as np
 import pytest
+import skimage.data
 import torch
 
 import ppm
+from ppm.batched import nrmse
 from ppm.errors import InputError
-from ppm.operators import Blur, FunctionOperator
+from ppm.operators import Blur, FunctionOperator, gaussian_kernel
 from ppm.prox import ConjugateGradient
 from ppm.reconstruction import TotalVariation, mace
 from tests.pipeline.scenes import COLOUR, GREY, SCENES, SIDE, blur, error, measured, noise
@@ -179,3 +181,20 @@ def test_the_default_path_loads_no_training_stack():
     )
     said = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
     assert said.split() == [importlib.metadata.version("deep-ppm")]
+
+
+def test_the_learned_prior_grows_no_stripes_where_a_wide_blur_hides_them():
+    x = torch.from_numpy(skimage.data.camera()[90:170, 200:280] / 255).float()[None, None]
+    A = Blur(gaussian_kernel(15, 2.2), (1, 80, 80), "valid")
+    y = A(x) + 0.005 * torch.randn(1, *A.output_shape, generator=torch.Generator().manual_seed(0))
+    early, late = (nrmse(A.visible(ppm.reconstruct(A, y, iterations=n).value), A.visible(x)) for n in (5, 60))
+    assert late < 1.05 * early
+
+
+def test_a_result_that_never_settles_says_so():
+    A, generator = Blur(gaussian_kernel(3, 1.0), (1, 8, 8)), torch.Generator().manual_seed(0)
+    with pytest.warns(ppm.prox.ConvergenceWarning, match="still changing"):
+        result = ppm.reconstruct(
+            A, torch.eye(8), sigma=9, prior=lambda x, s: x + torch.randn(x.shape, generator=generator) * 9 * s
+        )
+    assert not result.settled.any()

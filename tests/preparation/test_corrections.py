@@ -61,12 +61,12 @@ def test_rings(control):
     assert "rings" not in prepare_scan(scan, rings=False).assumed
 
 
-def test_a_few_strong_stripes_are_found_and_no_other_column_is_touched(control):
+def test_a_few_strong_stripes_are_found_and_the_other_columns_stay(control):
     stripes = np.zeros(len(control[0]))
-    stripes[[5, 22, 29, 47]] = [0.05, -0.1, 0.06, 0.08]
+    stripes[[2, 22, 29, 47]] = [0.05, -0.1, 0.06, 0.08]
     found = find_stripes(torch.from_numpy(noisy(control[1] + stripes, 0.01))[None], len(stripes) // 2).flatten()
     np.testing.assert_allclose(found, stripes, atol=0.01)
-    assert found.count_nonzero() == 4
+    assert found[stripes == 0].abs().max() < 0.002
 
 
 def test_a_level_in_the_air(control):

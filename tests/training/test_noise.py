@@ -8,6 +8,7 @@ from scipy import stats
 
 from ppm.operators import SuperResolution, gaussian_kernel
 from ppm.training.noise import NoiseDataModule, draw
+from ppm.training.problem import Problem
 from tests.training.small import RECIPE, assert_identical, blur
 
 
@@ -33,9 +34,13 @@ def test_each_epoch_has_its_number_of_samples_and_none_comes_twice(batch, sample
     assert drawn == list(range(samples * epochs))
 
 
+def problem(seed):
+    return Problem.checked(blur(8), sigma=0.01, gamma=0.05, seed=seed, patch=None)
+
+
 @given(ranks=st.integers(1, 4), batch=st.integers(-2, 7))
 def test_ranks_share_a_batch_without_overlap(ranks, batch):
-    data = NoiseDataModule(blur(8), RECIPE, seed=3)
+    data = NoiseDataModule(problem(seed=3), RECIPE)
     whole = data.share(batch)
     shares = [share for rank in range(ranks) if (share := data.share(batch, rank, ranks)).weight]
     together = torch.cat([share.eps for share in shares])
@@ -44,7 +49,7 @@ def test_ranks_share_a_batch_without_overlap(ranks, batch):
 
 
 def test_the_validation_set_is_whole_and_apart_from_the_training_noise():
-    data = NoiseDataModule(blur(8), RECIPE, seed=0)
+    data = NoiseDataModule(problem(seed=0), RECIPE)
     validation = [data.share(batch) for batch in data.val_dataloader()]
     assert sum(len(share.eps) * share.weight for share in validation) == pytest.approx(1)
     everything = torch.cat([share.eps for share in validation + [data.share(step) for step in range(6)]])

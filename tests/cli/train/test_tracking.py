@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 import wandb
 
+from ppm.cli.main import main
 from ppm.cli.run_folder import Run, find_runs
 from ppm.cli.train.tracking import wandb_mode
 from tests.cli.training import SHORT, ppm_train, stop_halfway
@@ -134,3 +135,18 @@ def test_a_home_folder_that_cannot_be_written_costs_neither_run_nor_artifact(mon
     monkeypatch.setenv("HOME", str(Path("file/home").absolute()))  # Permissions would not stop root.
     ppm_train(*SHORT, "logger=wandb", "output=run")
     assert any(record.artifact.type == "model" for record in records_of(Run.open("run")))
+
+
+def test_each_evaluated_pair_is_a_wandb_run_of_its_own(monkeypatch):
+    ppm_train(*SHORT, "sigma=[0.01,0.02]", "output=run")
+    quick = ["eval.images=1", "eval.mace_images=0", "eval.methods=[]", "logger=wandb"]
+    monkeypatch.setattr(sys, "argv", ["ppm", "evaluate", "-m", "run=run", "sigma=0.01,0.02", *quick])
+    main()
+    pairs = find_runs("run")[1:]
+    assert len({pair.id for pair in pairs}) == 2
+    for pair in pairs:
+        (path,) = pair.path.glob(f"wandb/offline-run-*/run-{pair.id}.wandb")
+        logged = {
+            item.key or "/".join(item.nested_key) for record in wandb_records(path) for item in record.history.item
+        }
+        assert "eval/ppm/res_nrmse" in logged

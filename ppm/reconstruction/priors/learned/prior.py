@@ -106,7 +106,7 @@ def _colour_transform(grey: Tensor) -> Tensor:
 
 
 def _damped(noise: Tensor, noisy: Tensor, least: float) -> Tensor:
-    """``noise``, with as much of the picture's Laplacian L added as makes it at least ``least`` L in each 4 × 4 block."""
+    """``noise``, raised to at least ``least`` times the picture's Laplacian L in each block."""
     L = _laplacian(noisy)
     LL = _laplacian(L)
     share = _block_sums(noise * LL) / (_block_sums(L * LL).clamp_min_(0) + 1e-4)
