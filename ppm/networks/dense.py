@@ -7,14 +7,15 @@ blocks are equal, so K⁻¹ takes an eighth of the numbers.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from ppm.batched import PerImage
+from ppm.batched import PerImage, spread
 from ppm.errors import InputError
-from ppm.networks.base import Network, Side
+from ppm.networks.base import Inverse, Network, Side
 from ppm.networks.blocks import MOST_BYTES, eigen, through_eigenvectors
 from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise
@@ -116,6 +117,17 @@ class Dense(Network):
             by_orbit = (self.basis.T @ torch.cat(solved, dim=1)) * self.shares
             unseen = self.unseen if lams is None else self.unseen * (self.lam / lams)
             return (flat * unseen).index_add(1, self.members, by_orbit.flatten(1)).view(b.shape)
+
+    def at(self, lam: float | PerImage) -> Inverse:
+        """Far from its one λ, two passes: a quadratic in the inverse that is right for eigenvalues of 0 and ∞."""
+        if self.span > 1 or (isinstance(lam, float) and self.serves(lam)):
+            return super().at(lam)
+        if bool((self.each(lam) / self.lam).log().abs().max() < math.log(2)):
+            return super().at(lam)
+        return partial(self._two_passes, self.lam * (self.lam / self.each(lam) - 1))
+
+    def _two_passes(self, factor: PerImage, b: Tensor) -> Tensor:
+        return self.solve(torch.addcmul(b, spread(factor.to(b), b), self.solve(b)))
 
     def _solved(self, number: int, part: Tensor, lams: Tensor | None) -> Tensor:
         block = self.blocks[number]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from ppm.batched import PerImage, spread
 from ppm.networks.base import Inverse, Side
 from ppm.operators import LinearOperator
+from ppm.operators.base import seeded_noise
 from ppm.prox.krylov import Descent
 from ppm.prox.weights import Weighted
 
@@ -29,14 +31,23 @@ def preconditioner(
         return inverse(lam) if seen is None else _Scaled(inverse(lam), seen, (1 - seen) / lam)
     local, mean = A.local_weights(side)
     if side == "image":
+        share: float | Tensor
         # The slowest errors have eigenvalues of AᵀWA near λ.
-        seen, share = A.unweighted.support(local), torch.full_like(mean, 0.4)
+        seen, share = A.unweighted.support(local), 0.4
     else:
-        seen, share = (local > 0).float(), 1 / (1 + 4 * lam / (mean * A.unweighted.norm() ** 2))
-    scale = (spread(mean, local) * (1 + spread(share, local) * (local - 1))).rsqrt()
+        typical = A.unweighted.constant("row powers", like, partial(_row_powers, A.unweighted))
+        seen, share = (local > 0).float(), typical / (typical + lam / spread(mean, local))
+    scale = (spread(mean, local) * (1 + share * (local - 1))).rsqrt()
     if seen is None:
         return _Scaled(inverse(lam / mean), scale, None)
     return _Scaled(inverse(lam / mean), torch.where(seen > 0, scale, 0), (1 - seen) / lam)
+
+
+def _row_powers(A: LinearOperator) -> Tensor:
+    """About the diagonal of AAᵀ or, where enough probes would be costly, its mean."""
+    probes = 16 if math.prod(A.input_shape) <= 2**18 else 1
+    powers = A(seeded_noise(A.input_shape, 17, A.device, probes)).square().mean(0)
+    return powers if probes > 1 else powers.mean()
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,7 @@ def test_projecting_in_pieces_changes_nothing(monkeypatch):
 @pytest.mark.parametrize("geometry", [{}, {"detectors": 18, "circle": True}])
 def test_a_warm_agent_projects_once_and_settles_on_the_map(geometry):
     A = FourierParallelBeam((1, 18, 18), 14, **geometry)
-    F, (v, y) = ppm.fit(A, **NOISE, steps=0), random_problem(A, dtype=torch.float32)
+    F, (v, y) = ppm.fit(A, **NOISE, model="spectral", steps=0), random_problem(A, dtype=torch.float32)
     exact, calls = dense_prox(A, v, y, **NOISE), []
     A.register_forward_hook(lambda *_: calls.append(1))
     agent = F.agent(y, steps=2)

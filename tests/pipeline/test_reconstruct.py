@@ -195,6 +195,6 @@ def test_a_result_that_never_settles_says_so():
     A, generator = Blur(gaussian_kernel(3, 1.0), (1, 8, 8)), torch.Generator().manual_seed(0)
     with pytest.warns(ppm.prox.ConvergenceWarning, match="still changing"):
         result = ppm.reconstruct(
-            A, torch.eye(8), sigma=9, prior=lambda x, s: x + torch.randn(x.shape, generator=generator) * 9 * s
+            A, torch.eye(8), sigma=90, prior=lambda x, s: x + torch.randn(x.shape, generator=generator) * 9 * s
         )
     assert not result.settled.any()

@@ -67,7 +67,7 @@ def test_another_operator_is_refused(model, std, shape):
         (lambda path: torch.save({"weight": torch.ones(1)}, path), "not a safetensors file"),
         (lambda path: safetensors.torch.save_file({"weight": torch.ones(1)}, path), "not a deep-ppm model"),
         (Path.unlink, "not a file"),
-        (lambda path: edit_record(path, lambda record: record.update(format_version=2)), "Upgrade"),
+        (lambda path: edit_record(path, lambda record: record.update(format_version=99)), "Upgrade"),
         (lambda path: edit_record(path, lambda record: record.pop("network")), "damaged"),
         (lambda path: edit_record(path, lambda record: record["network"].update(name="this.s")), "must be one of"),
         (lambda path: edit_record(path, lambda record: record["operator"].update(kind="this.s")), "your own"),

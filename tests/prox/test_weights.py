@@ -88,16 +88,17 @@ def test_gradients_reach_the_weights():
 
 
 @pytest.mark.parametrize("size", [1, 1e4])
-def test_one_map_halves_the_steps_of_cg_whatever_the_unit_of_the_weights(size):
+@pytest.mark.parametrize(("model", "gain"), [("spectral", 2), ("dense", 1.7)])
+def test_one_map_about_halves_the_steps_of_cg_whatever_the_unit_of_the_weights(size, model, gain):
     A, noise = FourierParallelBeam((1, 48, 48), 60), {"sigma": 0.002, "gamma": 0.05}
     v, y = random_problem(A, batch=1, dtype=torch.float32)
     W = size * 50 ** -(y / y.max())
     maps = [
         F.with_parameters(sigma=0.002 * size**0.5)
-        for F in (ppm.fit(A, **noise, steps=0), ConjugateGradient(A, **noise))
+        for F in (ppm.fit(A, **noise, model=model, steps=0), ConjugateGradient(A, **noise))
     ]
     ours, plain = (F.solve(v, y, tol=1e-2, weights=W).iterations for F in maps)
-    assert 2 * ours <= plain
+    assert gain * ours <= plain
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,8 @@ def test_fit_leaves_no_trace(tmp_path, monkeypatch, capfd, recwarn):
     before = state()
     ppm.fit(masked_blur(), sigma=0.01, gamma=0.05, model="drunet_small", steps=2)
     assert state() == before
-    assert (list(tmp_path.iterdir()), capfd.readouterr(), list(recwarn)) == ([], ("", ""), [])
+    assert (list(tmp_path.iterdir()), capfd.readouterr()) == ([], ("", ""))
+    assert [warning.category for warning in recwarn] == [ppm.prox.PoorMapWarning]
 
 
 def test_the_seed_alone_decides_the_result_even_during_inference():

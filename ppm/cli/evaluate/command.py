@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,8 @@ class CheckedGrid(BasicSweeper):
     """Hydra's own sweeper, which first refuses here what would fail only after the wait in the queue."""
 
     def setup(self, *, hydra_context: HydraContext, task_function: TaskFunction, config: DictConfig) -> None:
-        self.launcher_values = as_values(config.hydra.launcher)
+        with visible(copy := deepcopy(config)):
+            self.launcher_values = as_values(copy.hydra.launcher)
         target = self.launcher_values["_target_"]
         self.submits = "submitit" in target
         if self.submits and self.launcher_values["tasks_per_node"] * self.launcher_values["nodes"] > 1:

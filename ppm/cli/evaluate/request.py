@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from ppm.checks import positive_number
 from ppm.cli.overrides import as_values, parse
@@ -18,6 +18,7 @@ from ppm.errors import InputError
 from ppm.ratios import Ratios
 from ppm.training.options import require_accelerator
 
+_STORED = ["sigma", "gamma", "seed", "eval", "prior", "logger"]
 _TELLING = ("eval", "prior", "seed")
 
 
@@ -39,7 +40,7 @@ class Request:
         if not isinstance(cfg.trust, bool):
             raise InputError(f"trust must be true or false, but it is {cfg.trust!r}.")
         require_accelerator(cfg.accelerator)
-        run, values = Run.open(Path(str(cfg.run))), as_values(cfg)
+        run, values = Run.open(Path(str(cfg.run))), as_values(OmegaConf.masked_copy(cfg, _STORED))
         run.require_model()
         check_logger(values["logger"])
 
