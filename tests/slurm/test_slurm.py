@@ -136,3 +136,12 @@ def test_a_pre_empted_job_of_two_tasks_checkpoints_and_continues(arguments, tmp_
     assert "resuming at step" in log
     assert "on 2 × cpu" in log
     assert_same_result(tmp_path / "run", tmp_path / "whole")
+
+
+def test_the_pairs_of_a_range_are_evaluated_in_one_array(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ppm_train(*SMALL, "recipe.steps=2", "sigma=[0.01,0.02]", "output=run")
+    slurm = [argument.removeprefix("trainer.") for argument in SLURM]
+    subprocess.run([PPM, "evaluate", "-m", "run=run", "sigma=0.01,0.02", "eval.mace_images=0", *slurm], check=True)
+    assert [pair.state for pair in find_runs("run")[1:]] == ["finished"] * 2
+    assert len(logs(next(tmp_path.glob("outputs/evaluate/*")))) == 2
