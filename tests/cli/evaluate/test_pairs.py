@@ -2,6 +2,7 @@
 
 import csv
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 from ppm.cli.main import main
 from ppm.cli.run_folder import Run, find_runs
 from ppm.evaluation import Results
-from tests.cli.training import SHORT, assert_same_result, ppm_train, stop_halfway
+from tests.cli.training import PPM, SHORT, assert_same_result, ppm_train, stop_halfway
 
 RANGE = ["sigma=[0.005,0.02]", "gamma=[0.04,0.08]"]
 QUICK = ["prior=tv", "eval.images=1", "eval.mace_iterations=2", "eval.methods=[]", "eval.mace_methods=[]"]
@@ -80,7 +81,7 @@ def test_a_launcher_runs_the_pair_and_mistakes_are_refused_before_it(run, ppm):
     launched = ["evaluate", f"run={run}", "sigma=0.01", "hydra/launcher=submitit_local", *QUICK]
     assert "Submitting" not in ppm(*launched, "eval=folder", "eval.root=nowhere", status=1)
     assert "one device" in ppm("evaluate", f"run={run}", "launcher=slurm_a100", "launcher.gpus=2", status=1)
-    assert "Submitting 1" in ppm(*launched)
+    assert "Submitting 1" in subprocess.check_output([PPM, *launched], stderr=subprocess.STDOUT, text=True)
     assert [pair.state for pair in find_runs(run)[1:]] == ["finished"]
 
 
