@@ -18,6 +18,10 @@ install: .venv/.installed
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@ .venv/.installed
 
+.venv/.installed-benchmark: .venv/.installed
+	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
+	touch $@
+
 demo: .venv/.installed
 	$(BIN)/ppm train operator=$$($(BIN)/python -c \
 		"from ppm.operators import astra_available; print('xct' if astra_available() else 'deblur')")
@@ -43,8 +47,12 @@ test-oldest:
 prior: .venv/.installed
 	$(BIN)/python -m ppm.training.prior $(ARGS)
 
-benchmark: .venv/.installed-dev
+benchmark: .venv/.installed-benchmark
 	$(BIN)/python -m benchmarks.data_step $(ARGS)
+	$(BIN)/python -m benchmarks.other_operators
+	$(BIN)/python -m benchmarks.ranges
+	if test -d "$${PPM_TEST_DATA:-../shared/data}"; then $(BIN)/python -m benchmarks.whole; \
+		else echo "Whole reconstructions are left out: set PPM_TEST_DATA."; fi
 
 # The paths reach the shell as variables, so that no character in them is read as syntax.
 export DIV2K LODOPAB

@@ -48,7 +48,11 @@ def _learned(F: DeepPPM) -> Contender:
 def spectral(A: ParallelBeam, sigma: float) -> Contender:
     # The defaults at 128². Larger images train on fewer samples, to keep the benchmark to minutes.
     shorter = {} if A.input_shape[-1] <= 128 else {"batch": 1, "steps": 400}
-    return _learned(ppm.fit(A, sigma=sigma, gamma=GAMMA, **shorter))
+    return _learned(ppm.fit(A, sigma=sigma, gamma=GAMMA, model="spectral", **shorter))
+
+
+def default_fit(A: LinearOperator, sigma: float) -> Contender:
+    return _learned(ppm.fit(A, sigma=sigma, gamma=GAMMA))
 
 
 def drunet_small(A: ParallelBeam, sigma: float) -> Contender:
@@ -168,6 +172,7 @@ CONTENDERS: dict[str, tuple[str, Callable[[ParallelBeam, float], Contender]]] = 
     "cg": ("our CG", cg),
     "circulant": ("circulant CG", circulant),
     "fourier": ("ours: spectral, Fourier operator", by_fourier(spectral)),
+    "fourier_dense": ("ours: default, Fourier operator", by_fourier(default_fit)),
     "fourier_cg": ("our CG, Fourier operator", by_fourier(cg)),
     "fourier_circulant": ("circulant CG, Fourier operator", by_fourier(circulant)),
     "astra": ("CG through ASTRA", astra_cg),

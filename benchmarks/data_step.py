@@ -4,6 +4,7 @@ python -m benchmarks.data_step [--data FOLDER] [--sizes 128] [--methods dense as
 """
 
 import argparse
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from benchmarks.standings import as_csv, plot, rows, summary
 from ppm.atomic import atomic_path, write_text
 from ppm.evaluation import load_images
 from ppm.operators import Blur, LinearOperator, gaussian_kernel
-from ppm.prox import Analytic
+from ppm.prox import Analytic, PoorMapWarning
 
 
 def circular_blur() -> str:
@@ -56,6 +57,7 @@ def main() -> None:
         count = min(options.images if A.input_shape[-1] <= 128 else 1, len(images))
         return [images[(2 * k + 1) * len(images) // (2 * count)] for k in range(count)]
 
+    warnings.simplefilter("ignore", PoorMapWarning)
     print(circular_blur(), flush=True)
     races = []
     for size in options.sizes:

@@ -104,13 +104,18 @@ def test_16_bit_colour_keeps_every_bit(data):
 
 def test_tiff_conventions():
     np.testing.assert_array_equal(samples(read_image(encoded(GREY, "TIFF", photometric="miniswhite")), 255), 255 - GREY)
-    twelve_bits = DEEP[..., 0] >> 4
-    np.testing.assert_array_equal(
-        samples(read_image(encoded(twelve_bits, "TIFF", bitspersample=12)), 4095), twelve_bits
-    )
     inks = np.dstack([255 - COLOUR, 0 * GREY])
     for cmyk in (inks, inks.astype(np.uint16) * 257):
         np.testing.assert_array_equal(samples(read_image(encoded(cmyk, "TIFF", photometric="separated")), 255), COLOUR)
+
+
+def test_a_tiff_of_twelve_bits():
+    values = DEEP[..., 0] >> 4
+    try:
+        file = encoded(values, "TIFF", bitspersample=12)
+    except NotImplementedError:
+        pytest.skip("this imagecodecs reads such files, but cannot write one")
+    np.testing.assert_array_equal(samples(read_image(file), 4095), values)
 
 
 def test_a_stack_gives_all_its_pages_and_no_thumbnail(tmp_path):

@@ -127,6 +127,7 @@ def test_a_bf16_step_keeps_the_operator_in_float32_and_reads_nothing_back():
 
 
 @pytest.mark.parametrize("loss", ["published", "energy"])
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="its fake CUDA tensors need a driver")
 def test_noise_and_loss_stay_on_a_gpu(loss, monkeypatch):
     """Fake tensors refuse to mix devices as real ones do, but cannot make a generator or go backward."""
     module, generators = small_module(loss=loss), []

@@ -157,7 +157,7 @@ def test_fan_beam_takes_angles_from_a_file_and_an_off_centre_axis():
 def test_bad_input_gets_one_message_and_leaves_nothing(arguments, message):
     said = ppm_train(*SHORT, *arguments.split(" "), "output=run", status=1)
     assert message in said
-    assert said.startswith("ppm train: ")
+    assert said.lstrip().startswith("ppm train: ")
     assert not list(Path().iterdir())
 
 

@@ -101,6 +101,7 @@ def test_half_precision_and_a_callers_autocast_are_accepted():
 
 
 @pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="its fake CUDA tensors need a driver")
 def test_nothing_stays_on_the_host_for_a_gpu_input(channels, monkeypatch):
     monkeypatch.setattr(learned, "has_fast_bf16", lambda device: False)
     prior = LearnedPrior(0.05)
