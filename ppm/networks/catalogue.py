@@ -50,8 +50,13 @@ def restore_network(name: str, settings: dict[str, Any], weights: dict[str, Tens
     return network
 
 
+def model_for(name: str, A: Operator) -> str:
+    """For a nonlinear operator, ``auto`` has only one choice."""
+    return Gated.name if name == "auto" and isinstance(A, NonlinearOperator) else name
+
+
 def _set_up(name: str, A: Operator) -> Any:
-    if isinstance(A, NonlinearOperator) and name in ("auto", Gated.name):
+    if isinstance(A, NonlinearOperator) and model_for(name, A) == Gated.name:
         return Gated.for_operator
     set_up = best_network if name == "auto" else _kind(name).for_operator
     require_linear(A, f"Model {name}", "Use model=gated.")

@@ -68,9 +68,10 @@ class Gated(Network):
         self, v: Images, log_s: Images, z: Images, linear: Images, lam: float | PerImage, periodic: bool
     ) -> tuple[Images, Images]:
         (low, high), (height, width) = self.value_range, v.shape[-2:]
-        step, force = _STEP * (high - low), 0.2 * self.gain
+        step = _STEP * (high - low)
+        force = 0.2 * step * self.gain  # the z that gives about such a step
         level = ((v - low) / (high - low)).clamp_min(0).add_(0.05).log_().add_(1)
-        inputs = [level, 4 * log_s, linear / step, z / (step * force)]
+        inputs = [level, 4 * log_s, linear / step, z / force]
         x = torch.cat([part.reshape(-1, self.channels, height, width) for part in inputs], dim=1)
         x = nn.functional.pixel_unshuffle(_extended(x, 2 * (self.blocks + 2), periodic), 2)
         x = self.head(x.contiguous(memory_format=torch.channels_last))
@@ -81,7 +82,7 @@ class Gated(Network):
         x = self.tail(x if gains is None else x * gains[:, -1])
         outputs = nn.functional.pixel_shuffle(x, 2)[..., :height, :width].to(v.dtype).chunk(3, dim=1)
         m, a, b = (part.reshape(v.shape) for part in outputs)
-        return torch.addcmul(linear, linear, m).add_(a, alpha=step), (step * force) * b
+        return torch.addcmul(linear, linear, m).add_(a, alpha=step), force * b
 
     def _gains(self, lam: float | PerImage, planes: int) -> Tensor | None:
         if self.gain_drift is None:

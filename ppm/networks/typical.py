@@ -12,12 +12,18 @@ from ppm.networks.spectrum import mean_spectrum, point_response
 from ppm.operators import LinearOperator, NonlinearOperator
 from ppm.operators.filtering import filtered
 
+_LEAST_LAMBDA = 0.02
+
 
 def typical_inverse(A: NonlinearOperator, lam: float | PerImage) -> Inverse:
-    """(JᵀJ + λI)⁻¹ for the Jacobian at a flat image, as if that were a convolution in each channel."""
+    """(JᵀJ + λI)⁻¹ for the Jacobian at a flat image, as if that were a convolution in each channel.
+
+    λ is kept above a share of ‖J‖². Below that, it would only magnify how J at a real image differs from this one.
+    """
     like = torch.empty(0, dtype=torch.float32, device=A.device)
     grid, spectrum = A.constant("typical spectrum", like, partial(_spectrum, A))
     lams = torch.as_tensor(lam, dtype=like.dtype, device=like.device).view(-1, *[1] * spectrum.ndim)
+    lams = lams.clamp_min(_LEAST_LAMBDA * spectrum.max())
     multiplier = (1 / (math.prod(grid) * (spectrum + lams))).to(torch.complex64)
 
     def inverse(z: Tensor) -> Tensor:

@@ -37,9 +37,10 @@ def find_map(A: Operator, ratio: float, options: Options) -> tuple[ProximalMap, 
     """A map for A at about this σ/γ, which refinement makes up for, and where it came from."""
     if options.map is not None:
         return _adapted(options.map, A)
+    if A.record()["settings"] is None:  # Our own operators have their tests, and a large one takes seconds to check.
+        check_operator(A)
     if options.model is None and not options.training_steps:
         if isinstance(A, NonlinearOperator):
-            check_operator(A)
             return GaussNewton(A, sigma=ratio, gamma=1.0), "Gauss–Newton"
         if isinstance(A, LinearOperator) and A.has_closed_form:
             return Analytic(A, sigma=ratio, gamma=1.0), "the operator's closed form"
@@ -78,7 +79,6 @@ def _made(A: Operator, ratio: float, steps: int, model: str | None) -> tuple[Lea
         with warnings.catch_warnings(action="ignore", category=PoorMapWarning):
             F = fit(A, sigma=ratio * gamma, gamma=gamma, model=model, steps=steps, **choice)
     else:
-        check_operator(A)
         choice |= {"coarse": False} if model == "spectral" else {}  # Untrained, that layer is zero.
         F = learned_map(A, build_network(model, A, sigma=ratio, gamma=1.0, **choice), sigma=ratio, gamma=1.0)
     how = f"trained on noise for {steps} steps" if steps and F.network.learns else "set up from the operator"

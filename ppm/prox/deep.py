@@ -58,6 +58,10 @@ class LearnedMap(ProximalMap):
                 f"{response_mismatch(now, self._response):.1%} off. Fit a new map, or undo the change."
             )
 
+    def _plain_agent(self, y: Measurements) -> Callable[[Images], Images]:
+        self.require_unchanged_operator()
+        return super()._plain_agent(y)
+
     def extra_repr(self) -> str:
         low, high = self.ratios
         reach = f", for σ/γ from {low:.3g} to {high:.3g}" * (low < high)
@@ -89,10 +93,9 @@ class DeepPPM(LearnedMap):
         return Method(side, memory, preconditioner(A, self.lam, side, self.network.at))
 
     def _plain_agent(self, y: Measurements) -> Callable[[Images], Images]:
-        self.require_unchanged_operator()
-        if self.takes_one_call() and self.network.side == "image" and self.operator.normal_is_convolution:
-            return ConvolvingAgent(self.operator, self.network, self.lam, y)
-        return super()._plain_agent(y)
+        agent = super()._plain_agent(y)
+        convolves = self.takes_one_call() and self.network.side == "image" and self.operator.normal_is_convolution
+        return ConvolvingAgent(self.operator, self.network, self.lam, y) if convolves else agent
 
     def _direct(self, v: Images, y: Measurements) -> Solution | None:
         if not self.takes_one_call():

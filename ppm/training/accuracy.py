@@ -11,7 +11,8 @@ from ppm.prox.deep import LearnedMap
 from ppm.training.losses import measurement, noise_residual
 from ppm.training.scenes import scenes
 
-_TOL = 1e-3
+# Where so many steps fall short, the map is poor by any measure.
+_TOL, _MOST_STEPS = 1e-3, 300
 
 
 def noise_problem(A: Operator, eps: Images, w: Measurements, sigma: float, gamma: float) -> tuple[Images, Measurements]:
@@ -35,4 +36,4 @@ def _error(F: ProximalMap) -> Tensor:
     A = F.operator
     eps, w = seeded_noise(A.input_shape, 15, A.device), seeded_noise(A.output_shape, 16, A.device)
     v, y = noise_problem(A, eps, w, F.sigma, F.gamma)
-    return residual_nrmse(F(v, y), F.solve(v, y, tol=_TOL).value, v)
+    return residual_nrmse(F(v, y), F.solve(v, y, _TOL, _MOST_STEPS).value, v)

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 
 from ppm.networks import Network, build_network
-from ppm.operators import NonlinearOperator, Operator
+from ppm.networks.catalogue import model_for
+from ppm.operators import Operator
 from ppm.prox.deep import LearnedMap, learned_map
 from ppm.prox.quality import warn_if_poor
 from ppm.ratios import NumberOrRange, Ratios
@@ -53,7 +54,7 @@ def fit(
     """
     changes: dict[str, Any] = {"steps": steps, "loss": loss, "batch": batch, "learning_rate": learning_rate}
     is_a_range = Ratios.of(sigma, gamma).span > 1
-    model = "gated" if model == "auto" and isinstance(A, NonlinearOperator) else model
+    model = model_for(model, A)
     patch = quick_recipe(model, is_a_range, **changes).patch
     options = {} if megabytes is None else {"megabytes": megabytes}
     # The caller may be in the middle of inference.

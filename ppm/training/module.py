@@ -16,6 +16,7 @@ from ppm.batched import residual_nrmse
 from ppm.checks import positive_number
 from ppm.errors import InputError
 from ppm.networks import Gated, Network, build_network, restore_network
+from ppm.networks.catalogue import model_for
 from ppm.operators import Operator
 from ppm.prox import reference_map
 from ppm.prox.deep import LearnedMap, learned_map
@@ -97,7 +98,7 @@ class PPMModule(LightningModule):
         ``recipe`` changes fields of the model's quick ``Recipe``, such as ``batch``. The learning rate's schedule spans
         its ``steps`` or ``epochs`` if you give one, else the Trainer's ``max_steps`` or ``max_epochs`` if it has one.
         """
-        chosen = quick_recipe(model, Ratios.of(sigma, gamma).span > 1, **recipe)
+        chosen = quick_recipe(model_for(model, A), Ratios.of(sigma, gamma).span > 1, **recipe)
         problem = Problem.checked(A, sigma=sigma, gamma=gamma, seed=seed, patch=chosen.patch)
         network = build_network(model, problem.training_operator, sigma=sigma, gamma=gamma, seed=seed)
         module = cls(problem, network, chosen, hardware or Hardware(), Ranks())

@@ -20,6 +20,7 @@ from ppm.cli.train.processes import WaitForTheLeader, broadcast, local_followers
 from ppm.cli.train.tracking import wandb_run
 from ppm.errors import InputError
 from ppm.networks import build_network
+from ppm.operators.nonlinear import require_linear
 from ppm.prox.checkpoint_file import Checkpoint, network_options, patch_of
 from ppm.training.callback_states import CallbackStates
 from ppm.training.checkpoints import CheckpointFolder, SaveRun
@@ -141,6 +142,8 @@ def _ranks_for(config: Config, started: Ranks) -> Ranks:
 def build_problem(config: Config, ranks: Ranks) -> Problem:
     device = find_device(config["trainer"]["accelerator"], ranks.local_rank, ranks.local_size)
     A = build_operator(config).to(device)
+    if config["model"]["name"] == "auto":  # Its recipe is for the linear networks.
+        require_linear(A, "In ppm train, model=auto", "Use model=gated.")
     noise = {key: config[key] for key in ("sigma", "gamma", "seed")}
     return Problem.checked(A, **noise, patch=patch_of(config, A))
 

@@ -127,7 +127,8 @@ class Jobs:
 
     def _claim(self, jobs: list[Job]) -> list[Job]:
         """The jobs that have work left."""
-        point_out_shared_maps([job for job in jobs if job.error is None])
+        if not self.searches:
+            point_out_shared_maps([job for job in jobs if job.error is None])
         claimed = []
         for job in jobs:
             try:
