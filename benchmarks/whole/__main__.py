@@ -17,10 +17,10 @@ CASES = {"chest": scans.chest, "tooth": scans.tooth}
 _WEIGHTED = {"weight_type": "transmission"}
 # For each case: the settings to try, and then the lengths at which the best of them is run again.
 TRIALS: dict[str, dict[str, tuple[list[dict[str, Any]], list[int]]]] = {
-    "ours": dict.fromkeys(CASES, ([{}], [2, 3])),
+    "ours": dict.fromkeys(CASES, ([{}], [2, 3, 4])),
     "svmbir": {
-        "chest": ([_WEIGHTED | {"snr_db": snr} for snr in (36, 38, 40)], [3, 8]),
-        "tooth": ([{"snr_db": snr} for snr in (30, 36)], [5]),
+        "chest": ([_WEIGHTED | {"snr_db": snr} for snr in (36, 38, 40)], [8, 16]),
+        "tooth": ([{"snr_db": snr} for snr in (36, 42)], [5]),
     },
     "mbirtorch": {
         "chest": ([_WEIGHTED | {"snr_db": snr} for snr in (30, 35)], [5]),
@@ -45,7 +45,7 @@ def measure(method: str, case_name: str, data: Path, cache: Path) -> list[Row]:
         print(*found.values(), flush=True)
         return found
 
-    rows = [row("first, warm cache" if mark.exists() else "first, empty cache", trials[0], lengths[0])]
+    rows = [row("first, warm cache" if mark.exists() else "first, empty cache", trials[0])]
     mark.touch()
     whole = [row("warm", settings) for settings in trials]
     best = (max if case.higher_is_better else min)(range(len(trials)), key=lambda k: whole[k]["score"])

@@ -8,8 +8,12 @@ from ppm.batched import Images, residual_nrmse
 from ppm.pipeline.readings import Readings
 from ppm.prox import ProximalMap
 
-BATCH_VALUES = 2**20
 _REFERENCE_TOL, _REFERENCE_STEPS = 0.01, 60
+
+
+def batch_values(device: torch.device) -> int:
+    """A GPU needs many to be busy. On a CPU, an image that has settled would only wait for the others of its batch."""
+    return 2**18 if device.type == "cpu" else 2**22
 
 
 class DataAgent:
@@ -17,7 +21,7 @@ class DataAgent:
 
     def __init__(self, F: ProximalMap, readings: Readings, steps: int | None, tol: float | None) -> None:
         self._F, self._planes = F, readings.planes(F.operator)
-        self._count = max(1, BATCH_VALUES // math.prod(F.operator.input_shape))
+        self._count = max(1, batch_values(F.operator.device) // math.prod(F.operator.input_shape))
         parts = (self._planes[first : first + self._count] for first in range(0, len(self._planes), self._count))
         self._agents = [F.agent(part.y, steps=steps, tol=tol, weights=part.weights) for part in parts]
 

@@ -16,7 +16,7 @@ from ppm.errors import InputError
 from ppm.networks.blocks import LineBlocks
 from ppm.operators import LinearOperator, Operator
 from ppm.operators.general import require_operator
-from ppm.pipeline.data_step import BATCH_VALUES, DataAgent
+from ppm.pipeline.data_step import DataAgent, batch_values
 from ppm.pipeline.maps import find_map
 from ppm.pipeline.misfit import MisfitWarning, complaint, measure_misfit
 from ppm.pipeline.options import Options
@@ -145,7 +145,7 @@ class Reconstructor:
 
     def _in_batches(self, readings: Readings, report: Report) -> tuple[list[_Batch], str]:
         values = len(readings[:1].planes(self.operator)) * math.prod(self.operator.input_shape)
-        size, done, batches = max(1, BATCH_VALUES // values), 0, []
+        size, done, batches = max(1, batch_values(self.operator.device) // values), 0, []
         while done < len(readings):
             part = readings[done : done + size]
             try:
