@@ -1,14 +1,16 @@
 """The Fourier operator on large scans: building it, A, Aᵀ and AᵀA, beside ASTRA's model.
 
-python -m benchmarks.large_ct [--size 512] [--views 720] [--no-matrix]
+python -m benchmarks.large_ct [--size 512] [--views 720] [--no-matrix] [--reconstruct]
 """
 
 import argparse
+import resource
 import time
 from functools import partial
 
 import torch
 
+import ppm
 from benchmarks.contenders import astra_calls
 from benchmarks.meters import cost, interleaved_seconds, machine
 from ppm.batched import nrmse
@@ -25,6 +27,7 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=512)
     parser.add_argument("--views", type=int, default=720)
     parser.add_argument("--no-matrix", action="store_true", help="leave out ParallelBeam, which builds slowly")
+    parser.add_argument("--reconstruct", action="store_true", help="also time ppm.reconstruct, with 1 %% noise")
     options = parser.parse_args()
     shape = (1, options.size, options.size)
 
@@ -49,6 +52,14 @@ def main() -> None:
     for name, time_taken in seconds.items():
         print(f"{1e3 * time_taken:10.1f} ms {time_taken / seconds['AᵀA']:7.1f}×  {name}")
     print(f"The projection of a slice is {float(nrmse(y[:, :, ::every], expected)):.2%} from ASTRA's.")
+    if options.reconstruct:
+        noisy = y + 0.01 * y.max() * torch.randn(y.shape, generator=torch.Generator().manual_seed(0))
+        with cost() as whole:
+            result = ppm.reconstruct(A, noisy)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        print(
+            f"ppm.reconstruct: {whole.seconds:.1f} s, {nrmse(result.value, x).item():.1%} off; the process peaks at {peak:.1f} GB."
+        )
 
 
 if __name__ == "__main__":

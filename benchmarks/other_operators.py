@@ -4,7 +4,7 @@ python -m benchmarks.other_operators [--parts mri round weights camera] [--pictu
 """
 
 import argparse
-import itertools
+import bisect
 import runpy
 import time
 import warnings
@@ -37,6 +37,12 @@ def measure(A: Operator, x: Tensor, sigma: float | Tensor) -> Tensor:
     return A(x) + sigma * torch.randn(len(x), *A.output_shape, generator=torch.Generator().manual_seed(0))
 
 
+def fewest_steps(error: Callable[[int], float]) -> int | None:
+    """To the level, or None if 128 are too few."""
+    enough = next((2**power for power in range(8) if error(2**power) <= LEVEL), None)
+    return enough and bisect.bisect_left(range(enough), True, enough // 2 + 1, key=lambda steps: error(steps) <= LEVEL)
+
+
 def race(A: Operator, truth: Tensor, sigma: float, models: dict[str, dict], weights: Tensor | None) -> Iterator[Row]:
     """Each model, by the keywords of ``ppm.fit``, and our CG: the steps and the time to a true 1 % on one image."""
     y = measure(A, truth, sigma if weights is None else sigma / weights.sqrt())
@@ -47,24 +53,26 @@ def race(A: Operator, truth: Tensor, sigma: float, models: dict[str, dict], weig
         is_plain = steps == 1 and F is not plain and weights is None
         return F(v, y) if is_plain else F.descend(v, y, steps, weights=weights)
 
+    def error(F: ProximalMap, steps: int) -> float:
+        return float(residual_nrmse(call(F, steps), exact, v))
+
     rows, calls = {}, {}
     for name, keywords in {"our CG": None, **models}.items():
         start = time.perf_counter()
         F = plain if keywords is None else ppm.fit(A, sigma=sigma, gamma=GAMMA, **keywords)
         set_up = time.perf_counter() - start
-        error = [float(residual_nrmse(call(F, 1), exact, v))]
-        while error[-1] > LEVEL:
-            error.append(float(residual_nrmse(call(F, len(error) + 1), exact, v)))
-        label = name if F is plain else f"{name}: {F.network.name}"
-        rows[label], calls[label] = (error, set_up), partial(call, F, len(error))
+        label, steps = name if F is plain else f"{name}: {F.network.name}", fewest_steps(partial(error, F))
+        rows[label] = {"error_%": 100 * error(F, 1), "steps": steps, "set_up_s": set_up}
+        if steps:
+            calls[label] = partial(call, F, steps)
     seconds = interleaved_seconds(calls)
-    for label, (error, set_up) in rows.items():
-        figures = {"error_%": 100 * error[0], "steps": len(error), "ms": 1e3 * seconds[label], "set_up_s": set_up}
-        yield {"sigma": sigma, "method": label, **figures, "times_faster": seconds["our CG"] / seconds[label]}
+    for label, figures in rows.items():
+        if label in seconds:
+            figures |= {"ms": 1e3 * seconds[label], "times_faster": seconds["our CG"] / seconds[label]}
+        yield {"sigma": sigma, "method": label, **figures}
 
 
-UNTRAINED = {"untrained": {"model": "spectral", "steps": 0}}
-MODELS = {"default": {}, "trained": {"model": "spectral"}, **UNTRAINED}
+MODELS = {"default": {}, "untrained": {"model": "spectral", "steps": 0}}
 
 
 def mri(options: argparse.Namespace) -> Iterator[Row]:
@@ -78,7 +86,7 @@ def mri(options: argparse.Namespace) -> Iterator[Row]:
 def round_slice(options: argparse.Namespace) -> Iterator[Row]:
     A = FourierParallelBeam((1, 256, 256), 180, 256, circle=True)
     for sigma in (0.01, 0.002):
-        yield from race(A, pictures(A, options.slices, 1), sigma, {"default": {}, **UNTRAINED}, None)
+        yield from race(A, pictures(A, options.slices, 1), sigma, MODELS, None)
 
 
 def weighted(options: argparse.Namespace) -> Iterator[Row]:
@@ -105,7 +113,7 @@ def camera(options: argparse.Namespace) -> Iterator[Row]:
     errors = {name: error(call) for name, call in methods.items()}
     for precondition, inner in ((False, 4), (False, 6), (True, 2), (True, 3)):
         G = GaussNewton(A, **noise, inner_steps=inner, precondition=precondition)
-        for rounds in itertools.count(2):
+        for rounds in range(2, 9):
             if (reached := error(call := partial(G.descend, steps=rounds))) <= errors["default: gated"]:
                 name = f"Gauss–Newton, {rounds} rounds of {inner}{', preconditioned' * precondition}"
                 methods[name], errors[name] = call, reached

@@ -20,6 +20,8 @@ from ppm.networks.blocks import MOST_BYTES, eigen, through_eigenvectors
 from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise
 
+_STRIPS = 8
+
 
 class Dense(Network):
     """b ↦ K⁻¹b, factorised once. It needs no training, and its size grows with the square of the problem's.
@@ -133,7 +135,7 @@ class Dense(Network):
         block = self.blocks[number]
         rows = part.reshape(-1, len(block))
         if lams is None:
-            return rows @ block
+            return _thin_product(rows, block)
         gains = 1 / (self._values_of(number) + lams)
         return through_eigenvectors(rows, block, gains.repeat_interleave(len(rows) // len(gains), dim=0))
 
@@ -142,6 +144,14 @@ class Dense(Network):
 
     def settings(self) -> dict[str, Any]:
         return self.ratio_settings() | {name: getattr(self, name) for name in ("side", "shape", "orbits", "dimensions")}
+
+
+def _thin_product(rows: Tensor, M: Tensor) -> Tensor:
+    """rows @ M. For so few rows MKL would use one core, and it shares a batch of strips among all."""
+    if not M.is_cpu or len(rows) > _STRIPS or (even := len(M) - len(M) % _STRIPS) == 0:
+        return rows @ M
+    strips = rows[:, :even].unflatten(1, (_STRIPS, -1)).transpose(0, 1) @ M[:even].unflatten(0, (_STRIPS, -1))
+    return strips.sum(0).addmm_(rows[:, even:], M[even:])
 
 
 def _inverse(G: Tensor, lam: float) -> Tensor:
