@@ -9,6 +9,7 @@ from pathlib import Path
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from benchmarks.axes import label_times
 from benchmarks.contenders import CONTENDERS
 from benchmarks.race import CERTIFIED_LEVEL, LEVELS, Race, Standing
 
@@ -114,6 +115,7 @@ def plot(races: Sequence[Race], path: Path) -> None:
             points = [(1e3 * seconds, 100 * error) for seconds, error in standing.curve]
             (lines[label],) = axes.loglog(*zip(*points, strict=True), style, color=colour)
         axes.set(title=f"{race.size}², σ = {race.sigma:g}", xlabel="time of one call, ms")
+        label_times(axes)
         axes.grid(alpha=0.3)
     for axes in grid[:, 0]:
         axes.set_ylabel("true Res-NRMSE, %")

@@ -55,6 +55,8 @@ def measure(method: str, case_name: str, data: Path, cache: Path) -> list[Row]:
 def plot(rows: list[Row], path: Path) -> None:
     from matplotlib.figure import Figure
 
+    from benchmarks.axes import label_times
+
     cases = list(dict.fromkeys(row["case"] for row in rows))
     figure = Figure(figsize=(4.6 * len(cases), 3.6), layout="constrained")
     for axes, case in zip(figure.subplots(1, len(cases), squeeze=False)[0], cases, strict=True):
@@ -65,7 +67,8 @@ def plot(rows: list[Row], path: Path) -> None:
                 axes.plot(*zip(*best, strict=True), "o-", color=f"C{number}", label=method)
                 axes.plot(*zip(*((row["seconds"], row["score"]) for row in warm), strict=True), f".C{number}")
                 axes.set(title=case, xlabel="seconds, warm", ylabel=warm[0]["metric"], xscale="log")
-        axes.grid(alpha=0.3, which="both")
+        label_times(axes)
+        axes.grid(alpha=0.3)
         axes.legend()
     figure.savefig(path, dpi=100)
 
