@@ -57,9 +57,8 @@ def main() -> None:
         with cost() as whole:
             result = ppm.reconstruct(A, noisy)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        print(
-            f"ppm.reconstruct: {whole.seconds:.1f} s, {nrmse(result.value, x).item():.1%} off; the process peaks at {peak:.1f} GB."
-        )
+        error = nrmse(result.value, x).item()
+        print(f"ppm.reconstruct: {whole.seconds:.1f} s, {error:.1%} off; the process peaks at {peak:.1f} GB.")
 
 
 if __name__ == "__main__":
