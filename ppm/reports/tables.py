@@ -103,7 +103,8 @@ def conditions(results: Results, with_prior: bool = True) -> str:
 def _definitions(results: Results) -> list[str]:
     parts = ["PSNR and SSIM are of MACE's result against the truth."] if results.row("start") else []
     if results.row("ppm_refined"):
-        parts.append(f"Refined: iterated until certified to {100 * results.settings['refine_tol']:g} %.")
+        goal = "the gradient is within" if results.reference == "gauss_newton" else "certified to"
+        parts.append(f"Refined: iterated until {goal} {100 * results.settings['refine_tol']:g} %.")
     if results.row("ppm_warm") or results.row("cg_warm"):
         steps = results.settings["warm_steps"]
         parts.append(f"Warm: {steps:g} step{'s' * (steps != 1)} a call, from where the last call ended.")

@@ -31,6 +31,9 @@ def pair_files(
         if folder.exists() and folder.samefile(source):
             raise InputError(f"output is the input folder, {source}. Choose another, so that no input is overwritten.")
         if folder.is_file() or (format_of_suffix(folder) and not folder.is_dir()):
+            if scans and len(files) == 1:  # as a NeXus file beside the frames that it links to
+                check_writable(folder)
+                return {files[0]: folder}
             raise InputError(f"input is a folder, so output must be one too, but {folder} names a file.")
     elif source.is_dir() and (output is None or Path(output).is_dir() or output.endswith(("/", os.sep))):
         whole = source.resolve()

@@ -120,3 +120,10 @@ def test_slices_that_would_not_fit_on_the_disk_are_refused_at_once(tmp_path):
     with pytest.raises(ValueError, match="GB free"):
         UnfinishedVolume.of(tmp_path / "out.tif", {}, []).begin({}, size=10**18)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_folder_that_holds_one_scan_may_be_written_to_a_file(command):
+    Path("beamtime").mkdir()
+    save_volume("beamtime/scan.h5", rows=2)
+    command("input=beamtime", "operator=xct", "output=slices.tif", "iterations=1")
+    assert tifffile.imread("slices.tif").shape == (2, 33, 33)
