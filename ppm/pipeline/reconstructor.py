@@ -23,7 +23,7 @@ from ppm.pipeline.options import Options
 from ppm.pipeline.priors import Prior, name_of, or_default, prior_agent, suited
 from ppm.pipeline.progress import Report, reporting
 from ppm.pipeline.readings import Readings, checked_readings, shaped_like
-from ppm.pipeline.result import Result
+from ppm.pipeline.result import Result, span
 from ppm.pipeline.settings import Settings, choose_settings
 from ppm.pipeline.settling import UNSETTLED, settle
 from ppm.pipeline.survey import Survey, first_image
@@ -183,14 +183,10 @@ class Reconstructor:
         effort = f"solved to {100 * tol:g} %" if tol else f"{steps} refinement step{'s' * (steps != 1)}"
         ending = "as given" if self.options.iterations else "until settled" if whole.settled.all() else "still changing"
         return {
-            "MACE": f"{_span(whole.iterations, 'd')} iterations, {ending}",
+            "MACE": f"{span(whole.iterations.tolist(), 'd')} iterations, {ending}",
             "data step": f"{effort} in each iteration{accuracy}",
-            "fit": f"the residual is {_span(whole.misfit, '.2f')} times the noise",
+            "fit": f"the residual is {span(whole.misfit.tolist(), '.2f')} times the noise",
         }
-
-
-def _span(values: Tensor, style: str) -> str:
-    return " to ".join(dict.fromkeys(format(end.item(), style) for end in values.aminmax()))
 
 
 def _checked_options(options: dict[str, Any]) -> Options:

@@ -40,3 +40,8 @@ class Result:
     def __repr__(self) -> str:
         lines = (f"  {topic:<11}{sentence}" for topic, sentence in self.assumed.items())
         return "\n".join([f"Result of shape {tuple(self.value.shape)}", *lines])
+
+
+def span(values: list[float], style: str) -> str:
+    """Such as "4 to 9", or "4" if all are alike."""
+    return " to ".join(dict.fromkeys(format(end, style) for end in (min(values), max(values))))

@@ -1,10 +1,8 @@
-import sys
-
 import pytest
 import torch
 
-from ppm.cli.main import main
 from ppm.training import hardware, rehearsal
+from tests.cli.running import status_of
 from tests.gpu.stand_in import stand_in_device
 
 
@@ -19,12 +17,7 @@ def check(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(rehearsal, "small_operators", lambda: dict(last))
 
     def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["ppm", "check", *arguments])
-        status = 0
-        try:
-            main()
-        except SystemExit as exit:
-            status = exit.code
+        status = status_of("check", *arguments)
         return status, "".join(capsys.readouterr())
 
     return run

@@ -8,11 +8,10 @@ import subprocess
 import sys
 import time
 from pathlib import Path
-from unittest import mock
 
-from ppm.cli.main import main
 from ppm.cli.run_folder import Run
 from ppm.training.checkpoints import read_checkpoint
+from tests.cli.running import status_of
 from tests.training.small import assert_identical
 
 PPM = str(Path(sys.executable).with_name("ppm"))
@@ -30,12 +29,8 @@ SHORT = [*SMALL, "recipe.steps=6"]
 
 def ppm_train(*arguments, status=0):
     """Returns what the command said."""
-    said, code = io.StringIO(), 0
-    with mock.patch.object(sys, "argv", ["ppm", "train", *map(str, arguments)]), contextlib.redirect_stderr(said):
-        try:
-            main()
-        except SystemExit as exit:
-            code = exit.code
+    with contextlib.redirect_stderr(said := io.StringIO()):
+        code = status_of("train", *arguments)
     assert code == status, said.getvalue()
     return said.getvalue()
 

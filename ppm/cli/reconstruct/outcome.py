@@ -11,6 +11,7 @@ from torch import Tensor
 from ppm.cli.reconstruct.display import report
 from ppm.pipeline import MisfitWarning, Reconstructor
 from ppm.pipeline.misfit import complaint
+from ppm.pipeline.result import span
 from ppm.pipeline.settling import UNSETTLED
 from ppm.prox import ConvergenceWarning
 
@@ -35,9 +36,9 @@ def conclude(outcomes: Sequence[Outcome], iterations_are_given: bool) -> str:
         [value for outcome in outcomes for value in outcome[key]] for key in _FOR_EACH_IMAGE
     )
     ending = "as given" if iterations_are_given else "until settled" if all(settled) else "still changing"
-    fit = f"the residual is {_span(misfit, '.2f')} times the noise"
+    fit = f"the residual is {span(misfit, '.2f')} times the noise"
     report(
-        {"MACE": f"{_span(iterations, 'd')} iterations, {ending}", "data step": outcomes[-1]["data step"], "fit": fit}
+        {"MACE": f"{span(iterations, 'd')} iterations, {ending}", "data step": outcomes[-1]["data step"], "fit": fit}
     )
     if ending == "still changing":
         warnings.warn(UNSETTLED, ConvergenceWarning, stacklevel=2)
@@ -46,7 +47,3 @@ def conclude(outcomes: Sequence[Outcome], iterations_are_given: bool) -> str:
     warning = complaint(torch.tensor(misfit), torch.tensor(explained))
     warnings.warn(warning, MisfitWarning, stacklevel=2)
     return f"Reconstructed by deep-ppm. {warning}"
-
-
-def _span(values: list[float], style: str) -> str:
-    return " to ".join(dict.fromkeys(format(end, style) for end in (min(values), max(values))))

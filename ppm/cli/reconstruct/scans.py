@@ -17,12 +17,11 @@ from ppm.io.picture import Picture
 from ppm.io.scans.unfinished import UnfinishedVolume
 from ppm.io.writing import check_writable, write_pictures
 from ppm.pipeline import Reconstructor, Settings
+from ppm.pipeline.data_step import batch_values
 from ppm.preparation import ScanOptions, ScanPlan, is_one_scan, plan_scan
 from ppm.preparation.scan_plan import describe_repairs
 from ppm.prox.deep import LearnedMap
 
-# Values of the image in one block. A GPU needs many to be busy; on a CPU more only take memory.
-BLOCK_VALUES = {"cpu": 2**18, "cuda": 2**22}
 MOST_BLOCK_ROWS = {"cpu": 8, "cuda": 64}
 _GEOMETRY_KEYS = ("center", "shape", "source_distance", "detector_distance", "detector_spacing", "backend", "circle")
 
@@ -142,8 +141,8 @@ class Scanner:
 
     def _block_rows(self, plan: ScanPlan) -> int:
         values = max(math.prod(plan.geometry["shape"]), len(plan.views) * plan.geometry["detectors"])
-        device = self.keys.device.type
-        return self.keys.block_rows or max(1, min(BLOCK_VALUES[device] // values, MOST_BLOCK_ROWS[device]))
+        device = self.keys.device
+        return self.keys.block_rows or max(1, min(batch_values(device) // values, MOST_BLOCK_ROWS[device.type]))
 
     def _conclude(self, outcomes: list[Outcome]) -> str:
         report(describe_repairs(sum((Counter(outcome["repairs"]) for outcome in outcomes), Counter())))

@@ -3,14 +3,13 @@
 import csv
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
-from ppm.cli.main import main
 from ppm.cli.run_folder import Run, find_runs
 from ppm.evaluation import Results
+from tests.cli.running import status_of
 from tests.cli.training import PPM, SHORT, assert_same_result, ppm_train, stop_halfway
 
 RANGE = ["sigma=[0.005,0.02]", "gamma=[0.04,0.08]"]
@@ -22,12 +21,7 @@ def ppm(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments, status=0):
-        monkeypatch.setattr(sys, "argv", ["ppm", *map(str, arguments)])
-        code = 0
-        try:
-            main()
-        except SystemExit as exit:
-            code = exit.code
+        code = status_of(*arguments)
         said = "".join(capfd.readouterr())
         assert code == status, said
         return said

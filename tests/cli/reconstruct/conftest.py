@@ -1,8 +1,6 @@
-import sys
-
 import pytest
 
-from ppm.cli.main import main
+from tests.cli.running import status_of
 
 
 @pytest.fixture
@@ -12,12 +10,7 @@ def command(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
 
     def run(*arguments, status=0):
-        monkeypatch.setattr(sys, "argv", ["ppm", "reconstruct", *arguments])
-        code = 0
-        try:
-            main()
-        except SystemExit as exit:
-            code = exit.code
+        code = status_of("reconstruct", *arguments)
         said = "".join(capsys.readouterr())
         assert code == status, said
         return said
