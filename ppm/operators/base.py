@@ -33,6 +33,7 @@ class LinearOperator(Operator):
     and ``2 * A`` scales.
     """
 
+    is_linear = True
     adjoint_is_approximate: bool = False
     """Whether ``adjoint`` is knowingly not the transpose, so that training accepts it."""
     normal_is_convolution: bool = False
@@ -83,6 +84,15 @@ class LinearOperator(Operator):
             return self.adjoint(self(x))
         require_batch("x", x, self.input_shape)
         return apply_linear(x, self._normal, self._normal)
+
+    def linearized(self, x: Images) -> tuple[Measurements, LinearOperator]:
+        """A x and A, since a linear operator is its own Jacobian."""
+        return self(x), self
+
+    def typical(self) -> tuple[Images, Measurements, LinearOperator]:
+        """The zero image, its zero measurement, and A."""
+        zero = torch.zeros((), dtype=torch.float32, device=self.device)
+        return zero.new_zeros(1, *self.input_shape), zero.new_zeros(1, *self.output_shape), self
 
     def initial_guess(self, y: Measurements) -> Images:
         """A cheap first reconstruction: by default, the multiple of Aᵀy that fits y best."""

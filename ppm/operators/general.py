@@ -27,6 +27,8 @@ def checked_shape(shape: Sequence[int], axes: int | None = None) -> tuple[int, .
 class Operator(nn.Module):
     """A map from a batch of images to a batch of measurements."""
 
+    is_linear: ClassVar[bool] = False
+    """Whether A is a `LinearOperator`. Code that works for both kinds uses ``linearized`` or ``typical`` instead."""
     has_closed_form: bool = False
     """Whether ``closed_form`` exists. Writing that method sets it."""
     periodic: bool = False
@@ -51,6 +53,14 @@ class Operator(nn.Module):
         self.device = torch.device("cpu")
         self._constants: dict[tuple[str, torch.device, torch.dtype], Any] = {}
         keep_freed_memory()
+
+    def linearized(self, x: Images) -> tuple[Measurements, Any]:
+        """A(x), and the Jacobian J(x) as a `LinearOperator`."""
+        raise NotImplementedError
+
+    def typical(self) -> tuple[Images, Measurements, Any]:
+        """One image x₀ with A(x₀) and J(x₀), so that A(x) ≈ A(x₀) + J(x₀)(x − x₀) for the usual images."""
+        raise NotImplementedError
 
     def initial_guess(self, y: Measurements) -> Images:
         """A cheap first reconstruction."""

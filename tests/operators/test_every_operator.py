@@ -71,3 +71,13 @@ def test_a_wrong_tensor_is_named(A):
         A.adjoint(y[..., :-1])
     with pytest.raises(ValueError, match="floating point"):
         A(x.long())
+
+
+def test_a_linear_operator_is_its_own_jacobian(A):
+    x, _ = random_problem(A, batch=1, dtype=torch.float32)
+    x0, y0, J = A.typical()
+    Ax, Jx = A.linearized(x)
+    assert A.is_linear
+    assert J is Jx is A
+    assert torch.equal(Ax, A(x))
+    assert torch.equal(y0 + J(x - x0), Ax)
