@@ -80,4 +80,4 @@ def test_a_linear_operator_is_its_own_jacobian(A):
     assert A.is_linear
     assert J is Jx is A
     assert torch.equal(Ax, A(x))
-    assert torch.equal(y0 + J(x - x0), Ax)
+    torch.testing.assert_close(y0 + J(x - x0), Ax)
