@@ -1,4 +1,4 @@
-"""What release 0.1.0 offered keeps working. Add a list for a new release, and never take from an old one.
+"""What each release offered keeps working. Add a list for a new release, and never take from an old one.
 
 ``names`` has every import path of an ``__all__``, the docs, the examples and the configs, with the public members of
 the classes. A callable has its arguments, where ``=`` marks one with a default. ``configs`` has the keys of each
@@ -18,7 +18,9 @@ from omegaconf import OmegaConf
 
 from ppm.cli.main import COMMANDS, main
 
-RELEASED = json.loads((Path(__file__).parent / "stored" / "interface_0.1.0.json").read_text())
+RELEASES = {
+    path.stem: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("stored/interface_*.json"))
+}
 
 
 def breaks(released, function):
@@ -45,9 +47,10 @@ def breaks(released, function):
     return None
 
 
-def test_every_released_name_imports_and_takes_its_arguments():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_name_imports_and_takes_its_arguments(release):
     broken = {}
-    for path, arguments in RELEASED["names"].items():
+    for path, arguments in RELEASES[release]["names"].items():
         try:
             found = pkgutil.resolve_name(path)
         except (ImportError, AttributeError) as error:
@@ -78,13 +81,16 @@ def has(config, key):
 
 
 def test_every_released_command_choice_and_key_composes(monkeypatch, capsys):
-    missing = []
+    released, missing = {}, []
+    for release in RELEASES.values():
+        for line, keys in release["configs"].items():
+            released.setdefault(line, set()).update(keys.split())
     with initialize_config_module("ppm.conf", version_base="1.3"):
-        for line, keys in RELEASED["configs"].items():
+        for line, keys in released.items():
             command, *choices = line.split()
             assert command in COMMANDS
             config = OmegaConf.to_container(compose(command, choices))
-            missing += [(line, key) for key in keys.split() if not has(config, key)]
+            missing += [(line, key) for key in sorted(keys) if not has(config, key)]
     # Where a default has changed, a command goes back to the old one for a key that only it has.
     for line, key in missing:
         monkeypatch.setattr(sys, "argv", ["ppm", *line.split(), f"{key}=1", "--cfg", "job"])
