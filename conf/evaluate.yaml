@@ -19,3 +19,4 @@ hydra:
   run: {dir: .}
   sweep: {dir: "outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S}", subdir: .}
   output_subdir: null
+  job: {name: ppm-evaluate}

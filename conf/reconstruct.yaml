@@ -22,7 +22,9 @@ device: auto      # or cpu, cuda
 # The data step
 steps: null           # refinement steps in each iteration; null suits the operator
 tol: null             # or refine until the Res-NRMSE is certainly at most this
-model: null           # the map's network, as for ppm train; null takes the best that is quick to set up
+# The map's network, as in model=spectral; null takes the best that is quick to set up. Hydra would take model= for the
+# group of ppm train, so the command passes it on as network=.
+model: ${oc.select:network,null}
 training_steps: null  # null only sets the map up from the operator
 cache: auto           # a folder for maps; auto is ~/.cache/deep-ppm, null is none
 run: null             # take the map from this run of ppm train, or from a model file
@@ -51,6 +53,7 @@ hydra:
   run: {dir: .}
   sweep: {dir: "outputs/reconstruct/${now:%Y-%m-%d_%H-%M-%S}", subdir: .}
   output_subdir: null
+  job: {name: ppm-reconstruct}
   help:
     template: |
       ppm reconstruct input=FILE_OR_FOLDER operator=deblur|camera|sr|xct|fan [output=...] [prior=learned|bm3d|tv] [key=value ...]

@@ -1,7 +1,10 @@
-"""Quoting for Hydra and OmegaConf, so that a path is typed as in any other command and stored text stays text."""
+"""The command line and quoting for Hydra, so that a path is typed as in any command and stored text stays text."""
 
+import argparse
 import os
 import re
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -9,12 +12,58 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
+from ppm.errors import InputError
+
 # The last part of a key whose value is always a path, even one that looks like a number or a list.
-PATH_KEYS = frozenset({"cache", "dir", "input", "output", "resume", "root", "run"})
+PATH_KEYS = frozenset({"cache", "dir", "init", "input", "output", "resume", "root", "run"})
 _ASSIGNMENT = re.compile(r"([+~]{0,2}[\w.@/-]+)=(.*)", re.DOTALL | re.ASCII)
 # How a W&B sweep agent passes its parameters.
 _AGENTS_FORM = re.compile(r"^--(?!(?:cfg|package|info)=)(?=[+~]{0,2}[\w./]+=)")
 _FLAGS_WITH_A_PATH = ("-cd", "--config-dir", "-cp", "--config-path")
+
+
+@dataclass
+class CommandLine:
+    """A command's arguments, sorted by what Hydra does with them.
+
+    Attributes:
+        folders: Those of --config-dir and --config-path, by flag.
+        questions: Flags such as --help and --cfg, with their values, which Hydra answers without running.
+    """
+
+    config_name: str
+    folders: dict[str, Path]
+    questions: list[str]
+    overrides: list[str]
+    multirun: bool
+
+    @classmethod
+    def read(cls, command: str, arguments: list[str]) -> "CommandLine":
+        parser = argparse.ArgumentParser(prog=f"ppm {command}", add_help=False, allow_abbrev=False)
+        parser.add_argument("-m", "--multirun", action="store_true")
+        parser.add_argument("-r", "--run", action="store_true")
+        parser.add_argument("-cd", "--config-dir")
+        parser.add_argument("-cp", "--config-path")
+        parser.add_argument("-cn", "--config-name", default=command)
+        options, rest = parser.parse_known_args(arguments)
+        overrides = [word for word in rest if not word.startswith("-") and ("=" in word or word.startswith("~"))]
+        questions = [word for word in rest if word not in overrides]
+        if questions and not questions[0].startswith("-"):
+            raise InputError(f"{questions[0]!r} is not of the form key=value. `ppm {command} --help` lists the keys.")
+        if any(word.startswith("--ex") for word in questions):
+            raise InputError("--experimental-rerun unpickles a file. Use resume=RUN, or --config-path RUN/.hydra.")
+        given = {"--config-dir": options.config_dir, "--config-path": options.config_path}
+        # Hydra would look for a relative --config-path inside our package.
+        folders = {flag: Path(name).expanduser().absolute() for flag, name in given.items() if name is not None}
+        for flag, folder in folders.items():
+            if not folder.is_dir():
+                raise InputError(f"{flag} {folder} is not a folder.")
+        return cls(options.config_name, folders, questions, overrides, options.multirun)
+
+    def respell(self, spellings: dict[str, str]) -> None:
+        """Replace each key of ``spellings``, with its plus signs, where an override sets it."""
+        parts = [override.partition("=") for override in self.overrides]
+        self.overrides = [spellings.get(key, key) + equals + value for key, equals, value in parts]
 
 
 def quote_arguments(arguments: list[str]) -> list[str]:
@@ -60,6 +109,12 @@ def as_config(values: dict[str, Any]) -> DictConfig:
 def as_values(config: DictConfig) -> dict[str, Any]:
     """The inverse of ``as_config``, for any config: plain values, with interpolations resolved."""
     return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)  # type: ignore[return-value]
+
+
+def is_referred_to(key: str, cfg: DictConfig) -> bool:
+    """Whether an interpolation reads ``key``, so that a key of a user's own has an effect."""
+    text = repr(cfg)
+    return any(f"{before}{key}{after}" in text for before in ("${", "${oc.select:") for after in "}.,[")
 
 
 def parse(argument: str) -> Override:

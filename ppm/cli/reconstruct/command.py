@@ -2,26 +2,30 @@
 
 import sys
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 import ppm
-from ppm.cli.entry import command
+from ppm.cli.command import Command, sound
+from ppm.cli.entry import run_command
+from ppm.cli.launcher import Job, Launcher, visible
 from ppm.cli.messages import describe, is_bad_input, say
-from ppm.cli.overrides import as_values
+from ppm.cli.overrides import CommandLine, as_values
 from ppm.cli.reconstruct.display import plain_warnings, tell
 from ppm.cli.reconstruct.keys import Keys
-from ppm.cli.reconstruct.launching import Launcher, chosen_launcher
 from ppm.cli.reconstruct.paths import check_output, pair_files
 from ppm.cli.reconstruct.pictures import Pictures
 from ppm.cli.reconstruct.scans import Scanner
 from ppm.errors import InputError
 from ppm.io.opening import SCAN_FORMATS, format_of_suffix
-from ppm.operators import NonlinearOperator
+from ppm.io.scans.unfinished import UnfinishedVolume
 from ppm.prox.deep import LearnedMap
 
+DEFAULT_JOBS = 16
 CAMERAS = ("ppm.operators.Blur", "ppm.operators.Camera", "ppm.operators.SuperResolution")
 SCANNERS = ("ppm.operators.ParallelBeam", "ppm.operators.FourierParallelBeam", "ppm.operators.FanBeam")
 CHOOSE_AN_OPERATOR = (
@@ -32,38 +36,57 @@ CHOOSE_AN_OPERATOR = (
 
 def main() -> None:
     """Hydra needs each group before its keys, so those that the other arguments imply are chosen here."""
-    sys.argv[1:] = [f"+{argument}" if argument.startswith("prior._target_=") else argument for argument in sys.argv[1:]]
-    given = dict(argument.lstrip("+").split("=", 1) for argument in sys.argv[1:] if "=" in argument)
+    line = CommandLine.read("reconstruct", sys.argv[1:])
+    # Hydra would take `model` for the group that `ppm train` has under that name.
+    line.respell({f"{plus}model": "++network" for plus in ("", "+", "++")} | {"prior._target_": "+prior._target_"})
+    given = dict(override.lstrip("+").partition("=")[::2] for override in line.overrides)
     if given.get("operator") == "camera":  # as `ppm train` has it, this choice would bring its model along
-        sys.argv[1:] = [argument.replace("operator=camera", "operator=deblur") for argument in sys.argv[1:]]
-        sys.argv += ["operator.light=linear"] * ("operator.light" not in given)
+        line.overrides = [override.replace("operator=camera", "operator=deblur") for override in line.overrides]
+        line.overrides += ["operator.light=linear"] * ("operator.light" not in given)
     if "operator" not in given:
         if "run" not in given and format_of_suffix(given.get("input", "").strip("'\"")) in (*SCAN_FORMATS, "MATLAB"):
-            sys.argv.append("operator=xct")
+            line.overrides.append("operator=xct")
         elif any(key.startswith("operator.") for key in given):
             raise InputError(CHOOSE_AN_OPERATOR)
     if "prior" not in given and ("prior.stride" in given or given.get("prior.name") == "bm3d"):
-        sys.argv.append("prior=bm3d")
-    _reconstruct()
+        line.overrides.append("prior=bm3d")
+    run_command(Reconstruct(), line)
 
 
-@command("reconstruct")
-def _reconstruct(cfg: DictConfig) -> None:
-    with plain_warnings():
-        reconstruct(as_values(cfg), chosen_launcher())
+class Reconstruct(Command):
+    """A launcher takes each job of a sweep. Without a sweep, it takes shares of a scan's blocks."""
+
+    def plan(self, cfg: DictConfig, root: Path, swept: list[str]) -> list[Job]:
+        (job,) = super().plan(cfg, root, swept)
+        with job.failing_on_bad_input(), visible(cfg):
+            job.config = as_values(OmegaConf.masked_copy(cfg, [key for key in cfg if key not in ("hydra", "network")]))
+        return [job]
+
+    def check(self, jobs: list[Job], launcher: Launcher) -> None:
+        if self.is_sweep:
+            super().check(jobs, launcher)
+        else:
+            launcher.check_job_script(Path("/"))  # before any work; the folder is checked once it is known
+
+    def check_before_the_queue(self, job: Job) -> None:
+        _instrument_of(job.config | {"device": "cpu"})
+
+    def launch(self, jobs: list[Job], launcher: Launcher) -> None:
+        if self.is_sweep or not launcher.submits:
+            launcher.run(sound(jobs), _reconstruct, self.folder)
+        else:
+            launcher.run_here(jobs, partial(_reconstruct, launcher=launcher))
 
 
-def reconstruct(values: dict[str, Any], launcher: Launcher | None = None) -> None:
-    # The GPU is where the jobs run, and need not be here.
-    keys = Keys.checked(values | {"device": "cpu"} if launcher else values)
-    source = Path(keys.input)
-    if not source.exists():
-        raise InputError(f"{source} does not exist. Check the path.")
-    instrument = instrument_of(values, keys)
-    if isinstance(instrument, Scanner):
-        instrument.launcher = launcher and launcher.for_task(_solve_share, values)
-    elif launcher:
-        raise InputError("launcher= spreads the detector rows of a scan. For pictures, leave it out.")
+@plain_warnings()
+def _reconstruct(job: Job, launcher: Launcher | None = None) -> None:
+    # The GPU is where the shares run, and need not be here.
+    instrument = _instrument_of(job.config | {"device": "cpu"} if launcher else job.config)
+    keys, source = instrument.keys, Path(instrument.keys.input)
+    if launcher is not None:
+        if not isinstance(instrument, Scanner):
+            raise InputError("launcher= spreads the detector rows of a scan. For pictures, leave it out.")
+        instrument.spread = partial(_spread, job, launcher)
 
     named = (instrument.operator.get("kernel"), instrument.operator.get("angles"), keys.flat, keys.dark)
     helpers = [Path(name) for name in named if isinstance(name, str)]
@@ -94,7 +117,10 @@ def reconstruct(values: dict[str, Any], launcher: Launcher | None = None) -> Non
         raise InputError(f"{len(failed)} of {len(outputs)} files were skipped: {', '.join(failed)}")
 
 
-def instrument_of(values: dict[str, Any], keys: Keys) -> Pictures | Scanner:
+def _instrument_of(values: dict[str, Any]) -> Pictures | Scanner:
+    keys = Keys.checked(values)
+    if not Path(keys.input).exists():
+        raise InputError(f"{Path(keys.input)} does not exist. Check the path.")
     trained = None if keys.run is None else _trained_map(Path(keys.run))
     operator = values.get("operator") or _operator_of(trained)
     if operator.get("_target_") in CAMERAS:
@@ -106,12 +132,37 @@ def instrument_of(values: dict[str, Any], keys: Keys) -> Pictures | Scanner:
     )
 
 
-def _solve_share(values: dict[str, Any], path: Path, folder: Path, blocks: list[int]) -> None:
-    """What one job of an array does."""
-    scanner = instrument_of(values, Keys.checked(values))
+def _spread(
+    job: Job, launcher: Launcher, path: Path, volume: UnfinishedVolume, blocks: list[int], show: Callable[[int], None]
+) -> None:
+    """Solve ``blocks`` in an array of jobs, each on one device, and wait for them."""
+    devices = launcher.nodes * (launcher.gpus or 1)
+    count = min(len(blocks), job.config["jobs"] or (devices if devices > 1 else DEFAULT_JOBS))
+    launcher.settings |= {"nodes": 1, "tasks_per_node": 1, "gpus_per_node": 1 if launcher.gpus else None}
+    shares = [
+        Job(f"share {first}", job.folder, job.composed, {"blocks": blocks[first::count]}) for first in range(count)
+    ]
+    missing = set(blocks)
+
+    def watch() -> None:
+        missing.difference_update(list(filter(volume.has, missing)))
+        show(len(blocks) - len(missing))
+
+    launcher.run(shares, partial(_solve_share, job.config, path, volume.folder.absolute()), volume.folder, watch)
+    watch()
+    if missing:
+        failed = [share.reason for share in shares if share.error is not None] or ["They left no error."]
+        raise InputError(
+            f"The jobs left {len(missing)} of {len(blocks)} blocks unsolved. {failed[0]}\n"
+            "The same command goes on from the blocks that are done."
+        )
+
+
+@plain_warnings()
+def _solve_share(values: dict[str, Any], path: Path, folder: Path, share: Job) -> None:
+    scanner = _instrument_of(values)
     assert isinstance(scanner, Scanner)
-    with plain_warnings():
-        scanner.solve_share(path, folder, blocks)
+    scanner.solve_share(path, folder, share.config["blocks"])
 
 
 def _trained_map(run: Path) -> LearnedMap:
@@ -130,5 +181,5 @@ def _operator_of(trained: LearnedMap | None) -> dict[str, Any]:
     stored = (A.settings() or {}) | {"_target_": f"ppm.operators.{type(A).__name__}"}
     if A.measures_projections:
         return stored | {"shape": list(A.input_shape), "angle_unit": "radians"}
-    light = "linear" if isinstance(A, NonlinearOperator) else "encoded"
+    light = "encoded" if A.is_linear else "linear"
     return stored | {"shape": None, "boundary": "valid", "kernel_as_is": True, "light": light}

@@ -9,7 +9,6 @@ from typing import Any
 
 from ppm.cli.reconstruct.display import progress, report
 from ppm.cli.reconstruct.keys import Keys
-from ppm.cli.reconstruct.launching import Launcher
 from ppm.cli.reconstruct.outcome import Outcome, conclude, solve
 from ppm.errors import InputError
 from ppm.io import ScanFile, open_scan
@@ -29,7 +28,8 @@ _GEOMETRY_KEYS = ("center", "shape", "source_distance", "detector_distance", "de
 class Scanner:
     """Reconstructs scans of one geometry."""
 
-    launcher: Launcher | None = None
+    # Has other processes solve some blocks of a volume, by `solve_share`.
+    spread: Callable[[Path, UnfinishedVolume, list[int], Callable[[float], None]], None] | None = None
 
     def __init__(self, operator: Mapping[str, Any], keys: Keys, trained: LearnedMap | None) -> None:
         self.operator, self.keys, self.trained = operator, keys, trained
@@ -77,7 +77,7 @@ class Scanner:
         report(reconstructor.assumed, self.keys.run)
 
         blocks = range(math.ceil(rows / record["rows"]))
-        if len(blocks) == 1 and self.launcher is None:
+        if len(blocks) == 1 and self.spread is None:
             with progress(rows, "slice") as show:
                 slices, outcome = _solve(scan, slice(None), plan, reconstructor, lambda share: show(share * rows))
             note = self._conclude([outcome])
@@ -98,10 +98,10 @@ class Scanner:
             def show_blocks(done: float) -> None:
                 show(min(rows, (len(blocks) - len(missing) + done) * record["rows"]))
 
-            if self.launcher is None:
+            if self.spread is None:
                 _solve_blocks(scan, missing, volume, reconstructor, show_blocks)
             elif missing:
-                self.launcher.spread(path, volume, missing, self.keys.jobs, show_blocks)
+                self.spread(path, volume, missing, show_blocks)
         note = self._conclude([volume.outcome(block) for block in blocks])
         check_output()
         volume.finish(output, rows, record["rows"], note)

@@ -1,7 +1,7 @@
-"""``ppm train``. Hydra composes, sweeps and launches; ``plugins`` adds our checks and run folders to that."""
+"""``ppm train``: each job is planned, given its folder, and trained there."""
 
 
 def main() -> None:
-    from ppm.cli.train.plugins import run_command
+    from ppm.cli.train.command import main
 
-    run_command()
+    main()

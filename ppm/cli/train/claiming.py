@@ -12,13 +12,13 @@ from ppm.atomic import write_text
 from ppm.cli.overrides import as_config
 from ppm.cli.run_folder import RECORD, RESULTS, Run, State, exclusive
 from ppm.cli.train.config import recipe_of, require_same_training
-from ppm.cli.train.planning import Job
+from ppm.cli.train.planning import TrainingJob
 from ppm.errors import InputError
 
 _TRAINED = ("checkpoints", "metrics.csv", *RESULTS)
 
 
-def claim(job: Job, sweep: str | None) -> Run:
+def claim(job: TrainingJob, sweep: str | None) -> Run:
     """Record ``job`` in its folder as pending, unless the run there is finished and the job asks for no more."""
     with exclusive(job.folder):
         run = Run.open(job.folder) if (job.folder / RECORD).exists() else None
@@ -51,7 +51,7 @@ def claim(job: Job, sweep: str | None) -> Run:
         return run
 
 
-def release(job: Job) -> None:
+def release(job: TrainingJob) -> None:
     """Take back what ``claim`` wrote, for a job that was refused before it began to train."""
     if job.as_found is not None:
         _record(job.as_found, job.as_found.state, job.as_found.error)
@@ -72,7 +72,7 @@ def _has_trained(folder: Path) -> bool:
     return any((folder / name).exists() for name in _TRAINED)
 
 
-def _make_newest(path: Path, job: Job) -> None:
+def _make_newest(path: Path, job: TrainingJob) -> None:
     """Jobs always start from the newest checkpoint. Given a path, a requeued one would lose its progress each time."""
     from ppm.prox.checkpoint_file import read_checkpoint
     from ppm.training.checkpoints import CheckpointFolder

@@ -12,17 +12,46 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, OmegaConf
 
-from ppm.cli.overrides import as_values, escape_interpolations, inert, literal, parse
+from ppm.cli.operator_setup import FILE_OPTIONS
+from ppm.cli.overrides import CommandLine, as_values, escape_interpolations, inert, literal, parse
 from ppm.cli.run_folder import RECORD, Run
 from ppm.cli.targets import distrusted
 from ppm.cli.train.config import RUN_KEYS, require_known_keys
 from ppm.errors import InputError
 
-GROUPS = ("operator", "model", "recipe", "eval", "prior", "logger", "callbacks")
+GROUPS = ("operator", "model", "loss", "optimizer", "schedule", "recipe", "eval", "prior", "logger", "callbacks")
 FROM_FILE = "file-"
+# Whether or not Hydra wants a plus before these, users write them both ways.
+_SPELLINGS = {"experiment": "+experiment", "+callbacks": "callbacks", "output": "++output"}
+_SPELLINGS |= {f"operator.{key}": f"++operator.{key}" for key in FILE_OPTIONS.values()}
 
 
-def operator_files(argument: str, import_paths: list[Path]) -> str:
+def read_command_line(arguments: list[str]) -> tuple[CommandLine, list[Path]]:
+    """The command line of ``ppm train`` in the words that Hydra takes, and the folders where a user's code may lie."""
+    line = CommandLine.read("train", arguments)
+    line.respell(_SPELLINGS)
+    import_paths = [Path.cwd()]
+    for folder in line.folders.values():
+        import_paths += [folder, *(folder / group for group in (*GROUPS, "experiment"))]
+    overrides = [_operator_files(override, import_paths) for override in line.overrides]
+
+    layers = []
+    file = line.config_name.removesuffix(".yaml") + ".yaml"
+    # As in Hydra, a file under --config-dir does not hide our own primary config.
+    places = [folder for flag, folder in line.folders.items() if flag == "--config-path" or file != "train.yaml"]
+    primary = next((folder / file for folder in reversed(places) if (folder / file).is_file()), None)
+    if primary is not None and (layer := _config_layer(primary)):
+        line.config_name, primary, layers = "train", None, [layer]
+        if path := line.folders.pop("--config-path", None):
+            layers.append(f"hydra.searchpath=[{literal(f'file://{path}')}]")
+    if primary is None:
+        layers = _resumed_runs(overrides) + layers
+        overrides = [override for override in overrides if parse(override).key_or_group != "resume"]
+    line.overrides = layers + overrides
+    return line, list(filter(Path.is_dir, import_paths))
+
+
+def _operator_files(argument: str, import_paths: list[Path]) -> str:
     """Let ``operator=`` name YAML files. Their folders join ``import_paths``."""
     override = parse(argument)
     if override.key_or_group != "operator" or not re.search(r"\.ya?ml\b", argument, re.IGNORECASE):
@@ -38,7 +67,7 @@ def operator_files(argument: str, import_paths: list[Path]) -> str:
     return f"{override.get_key_element()}={','.join(names)}"
 
 
-def config_layer(path: Path) -> str | None:
+def _config_layer(path: Path) -> str | None:
     """The override that lays a primary config over our defaults, or None if it lists defaults of its own."""
     config = _read(path)
     if path.parent.name == ".hydra":
@@ -50,7 +79,7 @@ def config_layer(path: Path) -> str | None:
     return f"+primary={_register('primary', _choice(path), values)}"
 
 
-def resumed_runs(overrides: list[str]) -> list[str]:
+def _resumed_runs(overrides: list[str]) -> list[str]:
     """The overrides that make the runs named by ``resume=`` the base of the config."""
     given = {override.key_or_group: override for override in map(parse, overrides)}
     if "resume" not in given or given["resume"].value() is None:

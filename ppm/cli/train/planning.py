@@ -1,18 +1,16 @@
 """From one config that Hydra composed to a job: its checked values and its folder. Nothing is written yet."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
 from hydra import compose, initialize_config_module
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from ppm.cli.messages import describe, is_bad_input
-from ppm.cli.overrides import as_config, as_values, escape_interpolations, parse
+from ppm.cli.launcher import Job, visible
+from ppm.cli.overrides import as_config, as_values, escape_interpolations, is_referred_to, parse
 from ppm.cli.run_folder import Run
 from ppm.cli.targets import distrusted, foreign_targets, trusted
 from ppm.cli.train.config import RUN_KEYS, Config, completed, require_same_training
@@ -23,33 +21,30 @@ from ppm.errors import InputError
 COMMAND_KEYS = ("output", "resume", "trust", "metric", "launcher", "sweep", "hydra")
 
 
-@dataclass
-class Job:
-    label: str
-    folder: Path
+@dataclass(eq=False, kw_only=True)
+class TrainingJob(Job):
     root: Path  # of its sweep
-    config: Config
-    overrides: list[str]
-    composed: DictConfig
     resumes: bool = False
     checkpoint: Path | None = None  # where to go on from, if not the newest
-    error: Exception | None = None  # why it cannot run, or failed
     as_found: Run | None = None  # the folder's record before this job claimed it
-    value: Any = None  # of the metric, once it has finished
 
-    @property
-    def reason(self) -> str | None:
-        return None if self.error is None else describe(self.error)
+    def open_run(self) -> Run:
+        """The run that was claimed for it, by a short path where there is one."""
+        folder = Path(self.composed.hydra.runtime.output_dir)  # absolute, since hydra.job.chdir may have moved us
+        return Run.open(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder)
 
 
-def plan_job(cfg: DictConfig, root: Path, swept: Sequence[str] | None, import_paths: list[Path]) -> Job:
+def plan_job(cfg: DictConfig, root: Path, swept: Sequence[str] | None, import_paths: list[Path]) -> TrainingJob:
     """The job of ``cfg``, in ``root`` or, if it is one of a sweep over the overrides ``swept``, below it."""
+    give_name(cfg)
     with visible(cfg):
         label = _label(cfg, swept or [])
         folder = root if swept is None else root / (cfg.hydra.sweep.subdir or label)
-        job = Job(label, folder, root, {}, list(cfg.hydra.overrides.task), cfg)
+        job = TrainingJob(label, folder, cfg, root=root)
         stored = _take_over(job, Path(str(cfg.resume)), swept is not None) if cfg.get("resume") else None
     cfg.hydra.runtime.output_dir = escape_interpolations(str(job.folder.absolute()))
+    if cfg.hydra.output_subdir == ".hydra":
+        cfg.hydra.output_subdir = None  # claiming writes it
     with visible(cfg):
         values = _run_values(cfg)
     if stored is not None:
@@ -60,14 +55,10 @@ def plan_job(cfg: DictConfig, root: Path, swept: Sequence[str] | None, import_pa
         job.config["import_paths"] = list(dict.fromkeys([*earlier, *map(str, import_paths)]))
     else:
         job.config["import_paths"] = []
-    try:
+    with job.failing_on_bad_input():
         job.config = completed(job.config)
         if stored is not None:
             require_same_training(completed(stored.config), job.config, stored.path)
-    except Exception as error:
-        if not is_bad_input(error):
-            raise
-        job.error = error
     return job
 
 
@@ -80,30 +71,12 @@ def config_of(*overrides: str) -> Config:
     return job.config
 
 
-def folder_of(cfg: DictConfig, is_sweep: bool) -> Path:
+def give_name(cfg: DictConfig) -> None:
+    """A config without a name takes its operator's, or its task's if it trains no map."""
     with visible(cfg):
-        return Path(str(cfg.get("output") or (cfg.hydra.sweep.dir if is_sweep else cfg.hydra.run.dir)))
-
-
-@contextmanager
-def visible(cfg: DictConfig) -> Iterator[None]:
-    """Let ``${hydra:...}`` resolve, as it does inside a job. A config without a name takes its operator's."""
-    holder = HydraConfig.instance()
-    earlier = holder.cfg
-    holder.set_config(cfg)
-    try:
         if "name" in cfg and cfg.name is None:
-            cfg.name = (cfg.hydra.runtime.choices.get("operator") or "sweep").removeprefix(FROM_FILE)
-        yield
-    finally:
-        holder.cfg = earlier
-        OmegaConf.set_readonly(cfg.hydra, False)
-
-
-def is_referred_to(key: str, cfg: DictConfig) -> bool:
-    """Whether an interpolation reads ``key``, so that a key of a user's own has an effect."""
-    text = repr(cfg)
-    return any(f"{before}{key}{after}" in text for before in ("${", "${oc.select:") for after in "}.,[")
+            operator = (cfg.hydra.runtime.choices.get("operator") or "sweep").removeprefix(FROM_FILE)
+            cfg.name = "prior" if cfg.get("task") == "prior" else operator
 
 
 def _run_values(cfg: DictConfig) -> Config:
@@ -112,7 +85,7 @@ def _run_values(cfg: DictConfig) -> Config:
     return {key: as_values(cfg[key]) if OmegaConf.is_config(cfg[key]) else cfg[key] for key in kept}
 
 
-def _take_over(job: Job, source: Path, is_sweep: bool) -> Run:
+def _take_over(job: TrainingJob, source: Path, is_sweep: bool) -> Run:
     run, job.checkpoint = find_resumed(source)
     job.resumes = True
     if run.path.is_file():
@@ -125,7 +98,7 @@ def _take_over(job: Job, source: Path, is_sweep: bool) -> Run:
     return run
 
 
-def _as_first_overridden(values: Config, run: Run, job: Job) -> Config:
+def _as_first_overridden(values: Config, run: Run, job: TrainingJob) -> Config:
     """Given the experiment that made a run, what its command line or grid set still beats that experiment."""
     record = run.path / ".hydra" / "overrides.yaml"
     first = [str(one) for one in yaml.safe_load(record.read_text(encoding="utf-8")) or []] if record.is_file() else []
@@ -153,7 +126,8 @@ def _all_overrides(cfg: DictConfig) -> list[str]:
 
 def _label(cfg: DictConfig, swept: Sequence[str]) -> str:
     """Such as ``xct_sigma-0.01_gamma-0.05_seed-1``."""
-    parts = [str(cfg.get("name")), *(f"{key}-{_spelt(cfg.get(key))}" for key in ("sigma", "gamma"))]
+    noise = () if cfg.get("task") == "prior" else ("sigma", "gamma")
+    parts = [str(cfg.get("name")), *(f"{key}-{_spelt(cfg.get(key))}" for key in noise)]
     for override in map(parse, swept):
         if override.key_or_group not in ("operator", "name", "sigma", "gamma"):
             parts.append(f"{override.key_or_group}-{override.value()}")

@@ -73,9 +73,9 @@ def test_each_pair_gets_a_folder_and_the_report_its_heat_map(run, ppm):
 
 def test_a_launcher_runs_the_pair_and_mistakes_are_refused_before_it(run, ppm):
     launched = ["evaluate", f"run={run}", "sigma=0.01", "hydra/launcher=submitit_local", *QUICK]
-    assert "Submitting" not in ppm(*launched, "eval=folder", "eval.root=nowhere", status=1)
+    assert "Submitted" not in ppm(*launched, "eval=folder", "eval.root=nowhere", status=1)
     assert "one device" in ppm("evaluate", f"run={run}", "launcher=slurm_a100", "launcher.gpus=2", status=1)
-    assert "Submitting 1" in subprocess.check_output([PPM, *launched], stderr=subprocess.STDOUT, text=True)
+    assert "Submitted 1" in subprocess.check_output([PPM, *launched], stderr=subprocess.STDOUT, text=True)
     assert [pair.state for pair in find_runs(run)[1:]] == ["finished"]
 
 

@@ -210,7 +210,7 @@ def test_a_submitted_job_without_its_gpu_fails_aloud_even_once_its_files_are_gon
     lab("experiment/a.yaml", defaults=[{"override /hydra/launcher": "submitit_local"}], **TINY)
     hidden = ["hydra.launcher.gpus_per_node=1", "+hydra.job.env_set.CUDA_VISIBLE_DEVICES=''"]
     with started(*LAB, "+experiment=a", "eval=none", *hidden, "output=run") as process:
-        assert "Submitting" in process.stdout.readline()
+        assert "Submitted" in process.stdout.readline()
         Path("lab/experiment/a.yaml").unlink()
         assert "A GPU was asked for" in ended(process, status=1)
     assert (Run.open("run").state, step_of(Path("run"))) == ("failed", -1)

@@ -1,0 +1,106 @@
+"""What a sweep of runs adds: the metric that a job returns to the sweeper, named as in W&B, and advice."""
+
+import csv
+import json
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ppm.cli.messages import say
+from ppm.cli.train.config import Config, trains_a_range
+from ppm.cli.train.planning import TrainingJob
+from ppm.errors import InputError
+
+_DEFAULT = "eval/ppm/mace_nrmse_gt"
+_ON_NOISE = ("val/loss", "val/res_nrmse")
+
+
+def metric_name(metric: Any) -> str:
+    return str(metric or _DEFAULT)
+
+
+def require_metric(metric: Any, config: Config, is_needed: bool) -> None:
+    """Refuse a name that does not exist and, if a sweeper needs it, a config that would not measure it."""
+    name, settings = metric_name(metric), config["eval"]
+    if name in _ON_NOISE:
+        is_measured = name == "val/loss" or (config["sigma"] is not None and config["recipe"]["reference_samples"] > 0)
+    elif name == _DEFAULT or _is_a_column(name):
+        _, method, column = name.split("/")
+        in_mace = column.startswith("mace_")
+        is_listed = method == "ppm" or method in settings.get("mace_methods" if in_mace else "methods", [])
+        is_measured = settings["name"] != "none" and is_listed and not (in_mace and settings.get("mace_images") == 0)
+    else:
+        raise InputError(
+            f"There is no metric {name!r}. Choose {', '.join(_ON_NOISE)}, or eval/METHOD/COLUMN for a cell of "
+            f"results.csv, such as {_DEFAULT}."
+        )
+    if is_needed and not is_measured:
+        raise InputError(f"The sweeper needs {name}, which this config does not measure. Set eval= or another metric=.")
+
+
+def read_metric(folder: Path, metric: Any) -> float | None:
+    """From a finished run's files. A metric on noise is that of the best weights."""
+    name = metric_name(metric)
+    if name in _ON_NOISE:
+        with (folder / "metrics.csv").open(encoding="utf-8", newline="") as file:
+            rows = [row for row in csv.DictReader(file) if row.get("val/loss")]
+        value = min(rows, key=lambda row: float(row["val/loss"])).get(name)
+    elif (folder / "results.json").is_file():
+        _, method, column = name.split("/")
+        rows = json.loads((folder / "results.json").read_text(encoding="utf-8"))["rows"]
+        value = next((row.get(column) for row in rows if row["method"] == method), None)
+    else:
+        value = None
+    return None if value in (None, "") else float(value)
+
+
+def point_out_shared_maps(jobs: list[TrainingJob]) -> None:
+    """Tell the user where a sweep trains more maps than it needs."""
+    pairs = [job for job in jobs if job.config["sigma"] is not None and not trains_a_range(job.config)]
+    series = _grouped(pairs, _differ_only_in_sigma_and_gamma)
+    for members in series:
+        for group in _grouped(members, lambda one, other: math.isclose(_ratio(one), _ratio(other))):
+            say(
+                f"{' and '.join(job.label for job in group)} share the ratio σ/γ = {_ratio(group[0]):.4g}, so they "
+                "learn the same map. They differ only in the test measurement's noise and the prior's strength."
+            )
+    if series and not series[0][0].resumes:
+        values = {key: sorted({job.config[key] for job in series[0]}) for key in ("sigma", "gamma")}
+        ranges = (
+            f"'{key}=[{each[0]:g},{each[-1]:g}]'" if each[1:] else f"{key}={each[0]:g}" for key, each in values.items()
+        )
+        grid = (f"{key}={','.join(f'{value:g}' for value in each)}" for key, each in values.items())
+        say(
+            f"One map can serve all {len(series[0])} pairs of σ and γ: train it with {' '.join(ranges)}, then run "
+            f"`ppm evaluate -m run=RUN {' '.join(grid)}`."
+        )
+
+
+def _grouped(
+    jobs: list[TrainingJob], belong_together: Callable[[TrainingJob, TrainingJob], bool]
+) -> list[list[TrainingJob]]:
+    """The groups of two or more."""
+    groups: list[list[TrainingJob]] = []
+    for job in jobs:
+        if group := next((group for group in groups if belong_together(group[0], job)), None):
+            group.append(job)
+        else:
+            groups.append([job])
+    return [group for group in groups if len(group) > 1]
+
+
+def _differ_only_in_sigma_and_gamma(one: TrainingJob, other: TrainingJob) -> bool:
+    return all(value == other.config[key] for key, value in one.config.items() if key not in ("sigma", "gamma"))
+
+
+def _ratio(job: TrainingJob) -> float:
+    return job.config["sigma"] / job.config["gamma"]
+
+
+def _is_a_column(name: str) -> bool:
+    if name.count("/") != 2 or not name.startswith("eval/"):
+        return False
+    from ppm.evaluation import Row
+
+    return name.rpartition("/")[2] in Row.__annotations__.keys() - {"operator", "method"}
