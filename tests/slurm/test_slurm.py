@@ -1,5 +1,7 @@
 import csv
 import os
+import re
+import socket
 import subprocess
 import time
 
@@ -80,14 +82,24 @@ def arguments(tmp_path, monkeypatch):
     ]
 
 
+@pytest.fixture
+def offline_wandb(tmp_path, monkeypatch):
+    """Should the client call out all the same, it finds a port that we hold and that does not listen."""
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("WANDB_MODE", "offline")
+        monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
+        monkeypatch.setenv("WANDB_BASE_URL", f"http://127.0.0.1:{closed.getsockname()[1]}")
+        monkeypatch.setenv("WANDB_DATA_DIR", str(tmp_path))
+        yield
+
+
 def logs(folder):
     return {path.parent.name: path.read_text() for path in folder.glob(".submitit/*/*_0_log.err")}
 
 
+@pytest.mark.usefixtures("offline_wandb")
 def test_an_experiments_sweep_goes_through_its_time_limit_to_a_report(arguments, tmp_path, real_data, monkeypatch):
-    monkeypatch.setenv("WANDB_MODE", "offline")
-    monkeypatch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
-    monkeypatch.setenv("WANDB_DATA_DIR", str(tmp_path))
     for name, text in {"experiment/grid": EXPERIMENT, "operator/slow": (tmp_path / "slow.yaml").read_text()}.items():
         (tmp_path / "lab" / name).parent.mkdir(parents=True)
         (tmp_path / f"lab/{name}.yaml").write_text(text.replace("SLICES", str(real_data / "lidc")))
@@ -145,3 +157,15 @@ def test_the_pairs_of_a_range_are_evaluated_in_one_array(tmp_path, monkeypatch):
     subprocess.run([PPM, "evaluate", "-m", "run=run", "sigma=0.01,0.02", "eval.mace_images=0", *slurm], check=True)
     assert [pair.state for pair in find_runs("run")[1:]] == ["finished"] * 2
     assert len(logs(next(tmp_path.glob("outputs/evaluate/*")))) == 2
+
+
+def test_a_suspended_job_is_waited_for_and_a_cancelled_one_is_noticed(arguments, tmp_path):
+    with started(*arguments, *SLURM, "output=run") as process:
+        job_id = re.match(r"Submitted 1 job\(s\), (\d+)", process.stdout.readline())[1]
+        while step_of(tmp_path / "run") < 0 and process.poll() is None:
+            time.sleep(0.5)
+        subprocess.run(["scontrol", "suspend", job_id], check=True)
+        with pytest.raises(subprocess.TimeoutExpired):
+            process.wait(30)
+        subprocess.run(["scancel", job_id], check=True)
+        assert f"Job {job_id} ended as CANCELLED" in ended(process, status=1)

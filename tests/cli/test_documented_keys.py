@@ -1,0 +1,69 @@
+"""Every key in the tables of the docs can be set on the command line."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+import yaml
+
+from tests.cli.running import status_of
+
+ROOT = Path(__file__).parents[2]
+# The pages of each command, and command lines whose choices bring all of its keys between them.
+COMMANDS = {
+    "train": (["configs", "cluster"], ["launcher=slurm_a100 logger=wandb"]),
+    "evaluate": (["evaluation"], [""]),
+    "reconstruct": (["reconstruct"], ["operator=deblur", "operator=sr", "operator=xct"]),
+    "report": ([], [""]),
+    "check": ([], [""]),
+}
+
+
+def documented_keys(page):
+    """A table lists keys if its first column is headed `key`, or names a group, as `recipe.` does."""
+    text = (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
+    for group, rows in re.findall(r"^\| (?:key|`(\w+\.)`) \|.*\n\|[-|:]+\n((?:\|.*\n)+)", text, re.MULTILINE):
+        for row in rows.splitlines():
+            first, *others = re.findall(r"`([\w.]+)`", row.split("|")[1])
+            parent = first[: first.rfind(".") + 1]
+            yield from (group + key for key in [first, *(key if "." in key else parent + key for key in others)])
+
+
+def flattened(config, prefix=""):
+    for key, value in config.items():
+        yield prefix + key, value
+        if isinstance(value, dict):
+            yield from flattened(value, f"{prefix}{key}.")
+
+
+@pytest.fixture
+def composed(capsys):
+    def compose(command, *arguments):
+        status = status_of(command, *arguments, "--cfg", "job", "--resolve")
+        shown = capsys.readouterr()
+        assert status == 0, shown.err
+        return dict(flattened(yaml.safe_load(shown.out)))
+
+    return compose
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_documented_key_can_be_set(composed, command):
+    pages, lines = COMMANDS[command]
+    documented = {key for page in pages for key in documented_keys(page)}
+    assert bool(documented) == bool(pages)
+    for line in lines:
+        defaults = composed(command, *line.split())
+        documented -= defaults.keys()
+        # The help shows every key, so all are documented. A group's choices are set in test_released_interface.py.
+        groups = {folder.name for folder in (ROOT / "conf").iterdir()} if command == "train" else set()
+        plain = {key: value for key, value in defaults.items() if not isinstance(value, dict) and key not in groups}
+        overrides = [f"{key}={json.dumps(value)}" for key, value in plain.items()]
+        assert composed(command, *line.split(), *overrides).items() >= defaults.items()
+    assert not documented
+
+
+@pytest.mark.parametrize("spelling", ["model=", "+model=", "++model=", "--model="])
+def test_reconstruct_takes_a_model_in_every_spelling(composed, spelling):
+    assert composed("reconstruct", f"{spelling}spectral")["model"] == "spectral"
