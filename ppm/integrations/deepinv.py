@@ -14,7 +14,7 @@ from ppm.checks import positive_number
 from ppm.errors import InputError
 from ppm.integrations.data_step import Tolerance, checked_tolerance, data_step
 from ppm.operators import FunctionOperator, LinearOperator
-from ppm.operators.devices import held_tensors
+from ppm.operators.inspection import held_tensors
 from ppm.operators.nonlinear import require_linear
 from ppm.precision import full_precision
 from ppm.prox import ProximalMap

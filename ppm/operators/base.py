@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ppm.batched import Images, Measurements, dot, ratio, spread
+from ppm.batched import Images, Measurements, PerImage, dot, ratio, spread
 from ppm.checks import require_batch
 from ppm.errors import InputError
 from ppm.operators.general import Operator, rebuilt
-from ppm.operators.gradients import apply_linear
 from ppm.operators.rotations import Rotations
 from ppm.precision import full_precision
 
@@ -29,8 +29,8 @@ class LinearOperator(Operator):
     """A real linear map A from images to measurements, with its transpose Aᵀ.
 
     A subclass implements ``_forward`` and ``_adjoint`` on batches. Results take the dtype and device of the input, and
-    gradients flow through the transpose, so neither method needs to be differentiable. ``A @ B`` applies B and then A,
-    and ``2 * A`` scales.
+    gradients flow through the transpose, so neither method needs to be differentiable. Both run without autocast and
+    TF32. ``A @ B`` applies B and then A, and ``2 * A`` scales.
     """
 
     is_linear = True
@@ -44,6 +44,9 @@ class LinearOperator(Operator):
         parent = next(base for base in cls.__bases__ if issubclass(base, LinearOperator))
         if cls.closed_form is not parent.closed_form and "has_closed_form" not in vars(cls):
             cls.has_closed_form = True
+        rewritten = any(getattr(cls, name) is not getattr(parent, name) for name in ("_forward", "_adjoint", "_normal"))
+        if rewritten and "may_use_tf32" not in vars(cls):
+            cls.may_use_tf32 = True
 
     def __init__(self, input_shape: Sequence[int], output_shape: Sequence[int]) -> None:
         super().__init__(input_shape, output_shape)
@@ -71,19 +74,19 @@ class LinearOperator(Operator):
     def forward(self, x: Images) -> Measurements:
         """A x."""
         require_batch("x", x, self.input_shape)
-        return apply_linear(x, self._forward, self._adjoint)
+        return _apply_linear(x, self._forward, self._adjoint, self.may_use_tf32)
 
     def adjoint(self, y: Measurements) -> Images:
         """Aᵀy."""
         require_batch("y", y, self.output_shape)
-        return apply_linear(y, self._adjoint, self._forward)
+        return _apply_linear(y, self._adjoint, self._forward, self.may_use_tf32)
 
     def normal(self, x: Images) -> Images:
         """AᵀA x."""
         if not self.normal_is_convolution:
             return self.adjoint(self(x))
         require_batch("x", x, self.input_shape)
-        return apply_linear(x, self._normal, self._normal)
+        return _apply_linear(x, self._normal, self._normal, self.may_use_tf32)
 
     def linearized(self, x: Images) -> tuple[Measurements, LinearOperator]:
         """A x and A, since a linear operator is its own Jacobian."""
@@ -111,9 +114,22 @@ class LinearOperator(Operator):
         """
         return []
 
-    def rotations(self) -> Rotations | None:
-        """For a scan with even views, whose model treats every direction alike."""
-        return None
+    def unit_for(self, contrast: float) -> float:
+        return contrast
+
+    def pixel_weights(self, weights: Measurements) -> tuple[Images, PerImage]:
+        """A pixel meets AᵀW / Aᵀ1 (after Fessler and Booth 1999).
+
+        That is a mean of weights only if A has no negative entries; where it proves to be none, all pixels count alike.
+        """
+        W = weights
+        met, coverage = self.adjoint(W), self.constant("coverage", W, lambda: self.adjoint(torch.ones_like(W[:1])))
+        slack = 0.02 * coverage.abs().max()
+        is_mean = (coverage.min() > -slack) & (met.flatten(1).amin(1) > -slack * W.flatten(1).amax(1))
+        mean = torch.where(is_mean, ratio(met.flatten(1).sum(1), coverage.sum()), W.flatten(1).mean(1))
+        mean = mean.masked_fill(mean <= 0, 1)
+        local = met.clamp_min(0) / (coverage * spread(mean, met))
+        return torch.where(spread(is_mean, met) & (coverage > slack), local, 1), mean
 
     def norm(self) -> float:
         """‖A‖, estimated from below by power iteration."""
@@ -156,6 +172,8 @@ class LinearOperator(Operator):
 
 class Scaled(LinearOperator):
     """c A. Whatever is known of A carries over."""
+
+    may_use_tf32 = False
 
     def __init__(self, factor: float, operator: LinearOperator | dict[str, Any]) -> None:
         A = operator if isinstance(operator, LinearOperator) else rebuilt(operator)
@@ -220,6 +238,8 @@ class Scaled(LinearOperator):
 class Composition(LinearOperator):
     """x ↦ outer(inner(x))."""
 
+    may_use_tf32 = False
+
     def __init__(self, outer: LinearOperator | dict[str, Any], inner: LinearOperator | dict[str, Any]) -> None:
         A, B = (part if isinstance(part, LinearOperator) else rebuilt(part) for part in (outer, inner))
         if A.input_shape != B.output_shape:
@@ -266,6 +286,34 @@ class Composition(LinearOperator):
 
     def __repr__(self) -> str:
         return f"({self.outer!r} @ {self.inner!r})"
+
+
+def _apply_linear(
+    x: Tensor, linear: Callable[[Tensor], Tensor], transpose: Callable[[Tensor], Tensor], may_use_tf32: bool
+) -> Tensor:
+    """``linear(x)`` in full precision, with ``transpose`` as its gradient."""
+    if x.element_size() < 4:
+        x = x.float()
+    if x.requires_grad and torch.is_grad_enabled():
+        return _Linear.apply(x, linear, transpose, may_use_tf32)
+    with full_precision() if may_use_tf32 else nullcontext():
+        if x.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(x.device.type):
+            with torch.autocast(x.device.type, enabled=False):
+                return linear(x)
+        return linear(x)
+
+
+class _Linear(torch.autograd.Function):
+    """The gradient of a linear map is its transpose, so the forward pass keeps nothing."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, linear: Any, transpose: Any, may_use_tf32: bool) -> Tensor:
+        ctx.transposed = (transpose, linear, may_use_tf32)
+        return _apply_linear(x, linear, transpose, may_use_tf32)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        return _apply_linear(gradient, *ctx.transposed), None, None, None
 
 
 def _checked_factor(factor: Any) -> float:

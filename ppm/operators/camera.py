@@ -23,6 +23,8 @@ class Camera(NonlinearOperator):
     The arguments are those of `Blur`.
     """
 
+    may_use_tf32 = False
+
     def __init__(self, kernel: Tensor | ArrayLike, shape: Sequence[int], boundary: str = "circular") -> None:
         blur = Blur(kernel, shape, boundary)
         Operator.__init__(self, blur.input_shape, blur.output_shape)

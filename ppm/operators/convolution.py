@@ -29,6 +29,8 @@ def gaussian_kernel(size: int, std: float) -> Float[Tensor, "size size"]:
 class _Convolution(LinearOperator):
     """Convolve each channel with a kernel, then keep every ``factor``-th pixel."""
 
+    may_use_tf32 = False
+
     def __init__(self, kernel: Tensor | ArrayLike, factor: int, shape: Sequence[int], boundary: str) -> None:
         channels, *sides = checked_shape(shape, axes=3)
         factor, kernel = whole_number("factor", factor), _checked_kernel(kernel)

@@ -8,10 +8,11 @@ from typing import Any, ClassVar, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from ppm.batched import Images, Measurements
+from ppm.batched import Images, Measurements, PerImage
 from ppm.checks import whole_number
 from ppm.errors import InputError
 from ppm.operators.memory import keep_freed_memory
+from ppm.operators.rotations import Rotations
 
 T = TypeVar("T")
 
@@ -31,6 +32,8 @@ class Operator(nn.Module):
     """Whether A is a `LinearOperator`. Code that works for both kinds uses ``linearized`` or ``typical`` instead."""
     has_closed_form: bool = False
     """Whether ``closed_form`` exists. Writing that method sets it."""
+    may_use_tf32: bool = True
+    """Whether A may hold a dense product or a ``conv2d``, so that each call has to turn TF32 off."""
     periodic: bool = False
     """Whether A wraps around the image's edges."""
     subject: str = "picture"
@@ -65,6 +68,23 @@ class Operator(nn.Module):
     def initial_guess(self, y: Measurements) -> Images:
         """A cheap first reconstruction."""
         raise NotImplementedError
+
+    def unit_for(self, contrast: float) -> float:
+        """A unit u in which to work on images of this contrast, such that A(x / u) = A(x) / u."""
+        return 1.0
+
+    def typical_gamma(self) -> float:
+        """The γ at which to train a map of which only σ/γ is given."""
+        return 1.0
+
+    def pixel_weights(self, weights: Measurements) -> tuple[Images, PerImage]:
+        """The weight that each pixel meets, over the mean for its image, and that mean. By default all count alike."""
+        mean = weights.flatten(1).mean(1)
+        return weights.new_ones(len(weights), *self.input_shape), mean.masked_fill(mean <= 0, 1)
+
+    def rotations(self) -> Rotations | None:
+        """For a scan with even views, whose model treats every direction alike."""
+        return None
 
     def patch(self, size: int) -> Any:
         """A single-channel copy of about ``size`` pixels a side that trains the same network, or else A itself."""

@@ -11,9 +11,9 @@ from ppm.batched import Images, Measurements
 from ppm.checks import require_batch
 from ppm.errors import InputError
 from ppm.operators.base import LinearOperator
-from ppm.operators.devices import home_of
-from ppm.operators.dtypes import working_dtypes
 from ppm.operators.general import Operator, checked_shape
+from ppm.operators.inspection import home_of, working_dtypes
+from ppm.precision import backward_in_full_precision, full_precision
 
 Product = Callable[[Tensor, Tensor], Tensor]
 
@@ -25,7 +25,7 @@ class Jacobian(LinearOperator):
         self, A: Operator, x: Images, times: Callable[[Tensor], Tensor], transposed: Callable[[Tensor], Tensor]
     ) -> None:
         super().__init__(A.input_shape, A.output_shape)
-        self.device, self.periodic = x.device, A.periodic
+        self.device, self.periodic, self.may_use_tf32 = x.device, A.periodic, A.may_use_tf32
         self._point, self._products = x, (times, transposed)
 
     def _forward(self, x: Images) -> Measurements:
@@ -79,8 +79,12 @@ class NonlinearOperator(Operator):
     def forward(self, x: Images) -> Measurements:
         """A(x), with gradients if the function has them."""
         require_batch("x", x, self.input_shape)
-        with torch.autocast("cpu" if x.is_cpu else "cuda", enabled=False):
-            return self._functions[0](self._accepted(x).clone()).to(torch.promote_types(x.dtype, torch.float32))
+        copy = self._accepted(x).clone()
+        first_step = copy.grad_fn
+        with torch.autocast("cpu" if x.is_cpu else "cuda", enabled=False), full_precision():
+            Ax = self._functions[0](copy)
+        backward_in_full_precision(Ax, first_step)
+        return Ax.to(torch.promote_types(x.dtype, torch.float32))
 
     def linearized(self, x: Images) -> tuple[Measurements, Jacobian]:
         """A(x) and J(x)."""
@@ -110,6 +114,10 @@ class NonlinearOperator(Operator):
         x, Ax, J = self.typical()
         return (x + J.initial_guess(y - Ax)).clamp(*self.value_range)
 
+    def typical_gamma(self) -> float:
+        low, high = self.value_range
+        return 0.05 * (high - low)
+
     def probe(self, noise: Images) -> Measurements:
         return self(self.within_range(noise))
 
@@ -136,7 +144,7 @@ class NonlinearOperator(Operator):
 
 
 def require_linear(A: Any, needed_by: str, instead: str) -> None:
-    if isinstance(A, NonlinearOperator):
+    if isinstance(A, Operator) and not A.is_linear:
         raise InputError(f"{needed_by} needs a linear operator, but this {type(A).__name__} is nonlinear. {instead}")
 
 

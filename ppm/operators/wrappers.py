@@ -14,9 +14,8 @@ from torch import Tensor, nn
 from ppm.batched import Images, Measurements
 from ppm.errors import InputError
 from ppm.operators.base import LinearOperator
-from ppm.operators.devices import held_tensors, home_of
-from ppm.operators.dtypes import USE_CHANNELS, working_dtypes
 from ppm.operators.general import checked_shape
+from ppm.operators.inspection import USE_CHANNELS, held_tensors, home_of, working_dtypes
 from ppm.operators.sparse import multiply, to_torch_csr
 from ppm.operators.verification import TOLERANCE, defects
 

@@ -35,6 +35,8 @@ def checked_weights(weights: Tensor, y: Measurements) -> Tensor:
 class Weighted(LinearOperator):
     """W^½A, for one batch of measurements."""
 
+    may_use_tf32 = False
+
     def __init__(self, A: LinearOperator, weights: Tensor) -> None:
         super().__init__(A.input_shape, A.output_shape)
         self.unweighted, self.weights, self.device = A, weights.detach().clone(), A.device
@@ -63,19 +65,9 @@ class Weighted(LinearOperator):
         return self.constant("root", like, lambda: self.weights.double().sqrt().to(like))
 
     def local_weights(self, side: Side) -> tuple[Tensor, PerImage]:
-        """The weight that each unknown of a side meets, over the mean for its image, and that mean.
-
-        A pixel meets AᵀW / Aᵀ1 (after Fessler and Booth 1999). That is a mean of weights only if A has no negative
-        entries; where it proves to be none, all pixels count alike.
-        """
-        A, W = self.unweighted, self.weights.float()
+        """The weight that each unknown of a side meets, over the mean for its image, and that mean."""
+        W = self.weights.float()
+        if side == "image":
+            return self.unweighted.pixel_weights(W)
         mean = W.flatten(1).mean(1)
-        if side == "measurement":
-            return ratio(W, spread(mean, W)), mean.masked_fill(mean == 0, 1)
-        met, coverage = A.adjoint(W), A.constant("coverage", W, lambda: A.adjoint(torch.ones_like(W[:1])))
-        slack = 0.02 * coverage.abs().max()
-        is_mean = (coverage.min() > -slack) & (met.flatten(1).amin(1) > -slack * W.flatten(1).amax(1))
-        mean = torch.where(is_mean, ratio(met.flatten(1).sum(1), coverage.sum()), mean)
-        mean = mean.masked_fill(mean <= 0, 1)
-        local = met.clamp_min(0) / (coverage * spread(mean, met))
-        return torch.where(spread(is_mean, met) & (coverage > slack), local, 1), mean
+        return ratio(W, spread(mean, W)), mean.masked_fill(mean == 0, 1)

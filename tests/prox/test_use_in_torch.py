@@ -69,7 +69,16 @@ def precision_settings():
     ]
 
 
-def test_checks_and_references_run_without_tf32_and_restore_the_setting():
+@pytest.fixture
+def with_tf32():
+    """As a script for an A100 begins."""
+    torch.set_float32_matmul_precision("high")
+    yield
+    torch.set_float32_matmul_precision("highest")
+    torch.backends.cuda.matmul.fp32_precision = torch.backends.mkldnn.matmul.fp32_precision = "none"
+
+
+def test_checks_and_references_run_without_tf32_and_restore_the_setting(with_tf32):
     def convolve(x):
         """Rounds its input to TF32's ten bits whenever cuDNN would."""
         x = x.float()
@@ -77,12 +86,9 @@ def test_checks_and_references_run_without_tf32_and_restore_the_setting():
             x = (x.view(torch.int32) & ~0x1FFF).view(torch.float32)
         return x + (x.roll(1, -1) + x.roll(-1, -1)) / 4
 
-    with full_precision():  # so that the test itself leaves nothing changed
-        torch.set_float32_matmul_precision("high")
-        torch.backends.cudnn.allow_tf32 = True
-        before, A = precision_settings(), FunctionOperator(convolve, convolve, (1, 8, 8))
-        check_operator(A)
-        assert reference_map(A, **NOISE).solve(*random_problem(A), tol=1e-3).converged.all()
-        with pytest.raises(KeyError), full_precision():
-            raise KeyError
-        assert precision_settings() == before
+    before, A = precision_settings(), FunctionOperator(convolve, convolve, (1, 8, 8))
+    check_operator(A)
+    assert reference_map(A, **NOISE).solve(*random_problem(A), tol=1e-3).converged.all()
+    with pytest.raises(KeyError), full_precision():
+        raise KeyError
+    assert precision_settings() == before

@@ -38,6 +38,7 @@ _PIXELS_FOR_A_NORM = 2**27
 class _Tomography(LinearOperator):
     """What all beams share. Each channel is projected on its own."""
 
+    may_use_tf32 = False
     subject = "ct"
     measures_projections = True
     period: float

@@ -20,6 +20,8 @@ class FourierProjector(LinearOperator):
     nothing is cropped, and AᵀA is a convolution. Elsewhere the period is long enough that nothing wraps around.
     """
 
+    may_use_tf32 = False
+
     def __init__(self, height: int, width: int, angles: Tensor, detectors: int, center: float, circle: bool) -> None:
         super().__init__((1, height, width), (1, len(angles), detectors))
         self._cos, self._sin, self._center = angles.cos(), angles.sin(), center

@@ -33,6 +33,8 @@ class Gridding(LinearOperator):
         horizontal: each g, from 0 to ½. A real image's spectrum on the other half plane is the conjugate.
     """
 
+    may_use_tf32 = False
+
     def __init__(self, height: int, width: int, vertical: Tensor, horizontal: Tensor) -> None:
         super().__init__((1, height, width), (len(vertical), 2))
         self._grid = tuple(2 * next_fast_len(max(side, 2 * _WIDTH), real=True) for side in (height, width))

@@ -50,6 +50,8 @@ def _shapes(geometry: Geometry) -> tuple[tuple[int, ...], tuple[int, ...]]:
 class SparseProjector(LinearOperator):
     """A and Aᵀ as two CSR matrices; a transposed product with one would be several times slower."""
 
+    may_use_tf32 = False
+
     def __init__(self, geometry: Geometry, matrix: scipy.sparse.csr_array) -> None:
         super().__init__(*_shapes(geometry))
         self.matrices = {"A": matrix, "At": matrix.T.tocsr()}
@@ -69,6 +71,8 @@ class SymmetricProjector(SparseProjector):
 
     Pixels are taken orbit by orbit. A mirroring then only shuffles the few values of each orbit, in one way for all.
     """
+
+    may_use_tf32 = False
 
     def __init__(self, geometry: Geometry, shared: SharedRays) -> None:
         matrix, members = shared.stored.matrix(), shared.orbits.ravel()
@@ -140,6 +144,8 @@ class MatrixFreeProjector(LinearOperator):
 
     A GPU is asked for only by the first call, so that a login node can build the operator.
     """
+
+    may_use_tf32 = False
 
     def __init__(self, geometry: Geometry, gpu: bool) -> None:
         super().__init__(*_shapes(geometry))
