@@ -7,10 +7,13 @@ from typing import NamedTuple
 from ppm.batched import Images, Measurements
 from ppm.errors import InputError
 from ppm.evaluation.protocol import Protocol
-from ppm.operators import NonlinearOperator, Operator
+from ppm.operators import Operator
 from ppm.precision import full_precision
-from ppm.prox import ConjugateGradient, GaussNewton, GradientDescent, ProximalMap, reference_map
+from ppm.prox import Analytic, ConjugateGradient, GaussNewton, GradientDescent, ProximalMap, reference_map
+from ppm.prox.classical import classical_maps
 from ppm.reconstruction import Agent
+
+_CLASSICAL_NAMES = {Analytic: "analytic", GaussNewton: "gauss_newton", ConjugateGradient: "cg", GradientDescent: "gd"}
 
 
 class Method(NamedTuple):
@@ -24,29 +27,26 @@ class Method(NamedTuple):
 
 
 def reference_name(A: Operator) -> str:
-    if isinstance(A, NonlinearOperator):
-        return "gauss_newton"
-    return "analytic" if A.has_closed_form else "cg"
+    return _CLASSICAL_NAMES[classical_maps(A)[0]]
 
 
 def build_methods(F: ProximalMap, names: Collection[str], protocol: Protocol) -> list[Method]:
     """The reference first, then the learned map ``F`` and the other ``names`` that exist for its operator."""
     A, sigma, gamma = F.operator, F.sigma, F.gamma
-    baselines: dict[str, Callable[[Measurements], Agent]] = {}
-    if isinstance(A, NonlinearOperator):
-        plain: ProximalMap = GaussNewton(A, sigma=sigma, gamma=gamma)
-    else:
-        plain = ConjugateGradient(A, sigma=sigma, gamma=gamma, rtol=protocol.rtol, max_iter=protocol.max_iter)
-        gd = GradientDescent(A, sigma=sigma, gamma=gamma, rtol=protocol.rtol, max_iter=protocol.max_iter)
-        baselines = {"cg": partial(_to_its_limit, plain), "gd": partial(_to_its_limit, gd)}
+    exact = reference_map(A, sigma=sigma, gamma=gamma)
+    baselines: dict[str, ProximalMap] = {
+        _CLASSICAL_NAMES[kind]: kind(A, sigma=sigma, gamma=gamma, rtol=protocol.rtol, max_iter=protocol.max_iter)
+        for kind in classical_maps(A)
+        if issubclass(kind, ConjugateGradient)
+    }
     agents: dict[str, Callable[[Measurements], Agent]] = {
-        **baselines,
+        **{name: partial(_to_its_limit, baseline) for name, baseline in baselines.items()},
         "ppm": F.agent,
         "ppm_refined": partial(F.agent, tol=protocol.refine_tol),
         "ppm_warm": partial(F.agent, steps=protocol.warm_steps),
-        "cg_warm": partial(plain.agent, steps=protocol.warm_steps),
+        "cg_warm": partial(baselines.get("cg", exact).agent, steps=protocol.warm_steps),
     }
-    reference = Method(reference_name(A), partial(_reference, reference_map(A, sigma=sigma, gamma=gamma)))
+    reference = Method(reference_name(A), partial(_reference, exact))
     wanted = {*names, "ppm"} - {reference.name}
     return [reference, *(Method(name, agent) for name, agent in agents.items() if name in wanted)]
 

@@ -42,6 +42,10 @@ class Network(nn.Module):
         """The network of these `settings`, without its weights."""
         return cls(**settings)
 
+    def exact_at(self, lam: float) -> bool:
+        """Whether ``at(lam)`` is the true inverse."""
+        return self.exact and self.serves(lam)
+
     @property
     def learns(self) -> bool:
         """Whether training has anything to add."""

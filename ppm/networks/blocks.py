@@ -67,6 +67,9 @@ class LineBlocks(Blocks):
         network.vectors.copy_(torch.view_as_real(vectors) if lines.paired else vectors)
         return network
 
+    def exact_at(self, lam: float) -> bool:
+        return True
+
     def forward(self, b: Tensor, lam: float | PerImage | None = None) -> Tensor:
         V = torch.view_as_complex(self.vectors) if self.lines.paired else self.vectors
         gains = 1 / (self.values[:, None] + self.each(lam)[:, None])

@@ -2,10 +2,9 @@
 
 from ppm.pipeline.light import choose_light
 from ppm.pipeline.maps import default_cache
-from ppm.pipeline.misfit import MisfitWarning
 from ppm.pipeline.options import Options
 from ppm.pipeline.reconstructor import Reconstructor, reconstruct
-from ppm.pipeline.result import Result
+from ppm.pipeline.result import MisfitWarning, Result
 from ppm.pipeline.settings import Settings
 
 __all__ = [

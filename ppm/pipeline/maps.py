@@ -15,17 +15,18 @@ import torch
 
 from ppm.errors import InputError
 from ppm.networks import build_network
-from ppm.operators import LinearOperator, NonlinearOperator, Operator, check_operator, same_operator
-from ppm.operators.verification import probe_response
+from ppm.operators import Operator, check_operator, same_operator
+from ppm.operators.verification import probe_response, same_response
 from ppm.pipeline.options import Options
-from ppm.prox import Analytic, GaussNewton, PoorMapWarning, ProximalMap, load
+from ppm.prox import PoorMapWarning, ProximalMap, load
+from ppm.prox.classical import classical_maps
 from ppm.prox.deep import LearnedMap, learned_map
 from ppm.training.fitting import fit
 
 CACHE_BYTES = 2**30
 # Less than ppm.fit's budget, since here one reconstruction has to pay for the set-up.
 MEGABYTES = 32
-_CACHED_NAME = re.compile(r"map-[0-9a-f]{32}\.safetensors")
+_CACHED_NAME = re.compile(r"map-[0-9a-f]{32}(-(?P<size>\d\.\d+e[+-]\d+))?\.safetensors")
 
 
 def default_cache() -> Path:
@@ -39,25 +40,22 @@ def find_map(A: Operator, ratio: float, options: Options) -> tuple[ProximalMap, 
         return _adapted(options.map, A)
     if A.record()["settings"] is None:  # Our own operators have their tests, and a large one takes seconds to check.
         check_operator(A)
-    if options.model is None and not options.training_steps:
-        if isinstance(A, NonlinearOperator):
-            return GaussNewton(A, sigma=ratio, gamma=1.0), "Gauss–Newton"
-        if isinstance(A, LinearOperator) and A.has_closed_form:
-            return Analytic(A, sigma=ratio, gamma=1.0), "the operator's closed form"
+    best = classical_maps(A)[0]
+    if best.needs_no_network and options.model is None and not options.training_steps:
+        return best(A, sigma=ratio, gamma=1.0), best.description  # type: ignore[arg-type]
     # σ is estimated anew for each file. In half octaves, files from one instrument share a map.
     ratio, steps = 2 ** (round(2 * math.log2(ratio)) / 2), options.training_steps or 0
     if options.cache is None:
         return _made(A, ratio, steps, options.model)
 
-    operator = [type(A).__name__, A.settings() or probe_response(A)]
-    key = json.dumps([version("deep-ppm"), *operator, ratio, steps, options.model])
-    path = Path(options.cache).expanduser() / f"map-{hashlib.sha256(key.encode()).hexdigest()[:32]}.safetensors"
-    # A missing or damaged entry is simply made again.
-    with contextlib.suppress(ValueError, OSError):
-        F = load(path, operator=A).to(A.device)
-        with contextlib.suppress(OSError):
-            path.touch()
-        return F, f"{F.network.name}, from the cache, {path.parent}"
+    path, entries = _cache_entries(Path(options.cache).expanduser(), A, [ratio, steps, options.model])
+    for entry in entries:
+        # An entry that is missing, damaged or another operator's is passed over.
+        with contextlib.suppress(ValueError, OSError):
+            F = load(entry, operator=A).to(A.device)
+            with contextlib.suppress(OSError):
+                entry.touch()
+            return F, f"{F.network.name}, from the cache, {path.parent}"
     F, source = _made(A, ratio, steps, options.model)
     try:
         F.save(path)
@@ -67,15 +65,33 @@ def find_map(A: Operator, ratio: float, options: Options) -> tuple[ProximalMap, 
     return F, source
 
 
+def _cache_entries(folder: Path, A: Operator, choices: list[Any]) -> tuple[Path, list[Path]]:
+    """Where to keep a new map, and the files that may hold one already.
+
+    An operator without settings is known by its response to a probe. Its last bits need not repeat, on CUDA or with
+    other threads, so it is not hashed. Its norm in the name narrows the search, and `load` compares the whole.
+    """
+    settings = A.record()["settings"]
+    key = json.dumps([version("deep-ppm"), type(A).__name__, settings or [A.input_shape, A.output_shape], *choices])
+    stem = f"map-{hashlib.sha256(key.encode()).hexdigest()[:32]}"
+    if settings:
+        path = folder / f"{stem}.safetensors"
+        return path, [path]
+    size = math.hypot(*probe_response(A))
+    names = (_CACHED_NAME.fullmatch(path.name) for path in folder.glob(f"{stem}-*"))
+    near = [folder / name[0] for name in names if name and same_response([float(name["size"])], [size])]
+    return folder / f"{stem}-{size:.6e}.safetensors", sorted(near)
+
+
 def _made(A: Operator, ratio: float, steps: int, model: str | None) -> tuple[LearnedMap, str]:
     choice: dict[str, Any] = {}
-    if model is None and isinstance(A, LinearOperator):
+    if model is None and A.is_linear:
         # A scan's blocks take longer to set up than all its steps, and would need A where a convolution does now.
         model, choice = ("spectral", {}) if A.rotations() else ("auto", {"megabytes": MEGABYTES})
     model = model or "auto"
     if steps:
         # A nonlinear map trains at a real γ. Here any map only preconditions, so one call need not be near.
-        gamma = 0.05 * (A.value_range[1] - A.value_range[0]) if isinstance(A, NonlinearOperator) else 1.0
+        gamma = A.typical_gamma()
         with warnings.catch_warnings(action="ignore", category=PoorMapWarning):
             F = fit(A, sigma=ratio * gamma, gamma=gamma, model=model, steps=steps, **choice)
     else:

@@ -1,30 +1,60 @@
-"""The noise in a measurement by any operator."""
+"""The noise in a measurement by any operator: its level σ, and a residual measured against it."""
 
-from typing import cast
+import math
 
 import torch
 from torch import Tensor
 
-from ppm.batched import Images
-from ppm.operators import LinearOperator, NonlinearOperator, Operator
+from ppm.batched import Images, PerImage
+from ppm.operators import Operator
 from ppm.operators.base import seeded_noise
-from ppm.pipeline.readings import Readings
-from ppm.pipeline.smooth_fit import smooth_fit
-from ppm.pipeline.survey import Survey
+from ppm.pipeline.data import WeightedData
+from ppm.pipeline.initial_guess import smooth_fit
+from ppm.pipeline.options import Options
+from ppm.pipeline.sensitivity import Sensitivity
 from ppm.preparation.grain import uneven_noise
-from ppm.preparation.levels import estimate_noise, quantile
+from ppm.preparation.levels import contrast, estimate_noise, quantile
+
+# As a share of the measurement's contrast: no operator is a better model of an instrument than this.
+LEAST_NOISE = 0.002
+FAR_ABOVE_THE_NOISE = 3.0
 
 
-def noise_level(A: Operator, survey: Survey, readings: Readings, start: Images) -> float:
+def choose_sigma(
+    A: Operator, sensitivity: Sensitivity, data: WeightedData, start: Images, options: Options
+) -> tuple[float, str]:
+    """σ, and where it came from."""
+    if options.sigma is not None:
+        return options.sigma, "as given"
+    floor = options.least_noise or LEAST_NOISE * contrast(data.y)
+    if (weights := data.weights) is not None and weights.any():
+        floor *= math.sqrt(quantile(weights[weights > 0], 0.5))
+    sigma = noise_level(A, sensitivity, data, start)
+    return (sigma, "estimated") if sigma > floor else (floor, "the least that we assume")
+
+
+def measure_misfit(A: Operator, x: Images, data: WeightedData, sigma: float) -> tuple[PerImage, Tensor]:
+    """For each image, the RMS of the weighted residual over σ, and whether the noise accounts for that."""
+    fitted = torch.cat([A(plane[None]) for plane in x.reshape(-1, *A.input_shape)]).view(data.y.shape)
+    squares = fitted.sub_(data.y).div_(sigma).square_().flatten(1)
+    if data.weights is None:
+        misfit = squares.mean(1).sqrt()
+    else:
+        W = data.weights.flatten(1)
+        misfit = ((W * squares).sum(1) / (W > 0).sum(1).clamp_min(1)).sqrt()
+    return misfit, misfit <= FAR_ABOVE_THE_NOISE
+
+
+def noise_level(A: Operator, sensitivity: Sensitivity, data: WeightedData, start: Images) -> float:
     """σ, from the roughness of y where the signal is smooth, and otherwise from what a smooth image leaves of y."""
-    planes = readings.planes(A)
+    planes = data.planes(A)
     # Where the operator sees nothing, some users' data hold noise and others' hold zeros.
-    unmeasured = (survey.power == 0) & (planes.y == 0)
-    if survey.smooth and not _scattered(unmeasured) and (sigma := estimate_noise(planes.y, planes.weights)):
+    unmeasured = (sensitivity.power == 0) & (planes.y == 0)
+    if sensitivity.smooth and not _scattered(unmeasured) and (sigma := estimate_noise(planes.y, planes.weights)):
         return max(sigma, (planes.weights is None and uneven_noise(planes.y)) or 0)
     root = (~unmeasured).to(planes.y.dtype) * (1 if planes.weights is None else planes.weights.sqrt())
     starts = start.reshape(-1, *A.input_shape)
-    levels = [_from_residual(A, survey, *plane) for plane in zip(planes.y, root, starts, strict=True)]
+    levels = [_from_residual(A, sensitivity, *plane) for plane in zip(planes.y, root, starts, strict=True)]
     return sorted(levels)[len(levels) // 2]
 
 
@@ -33,16 +63,14 @@ def _scattered(mask: Tensor) -> bool:
     return any(mask.diff(dim=axis).float().mean() > 0.05 for axis in (-2, -1))
 
 
-def _from_residual(operator: Operator, survey: Survey, y: Tensor, root: Tensor, start: Tensor) -> float:
+def _from_residual(operator: Operator, sensitivity: Sensitivity, y: Tensor, root: Tensor, start: Tensor) -> float:
     """Fit y and white noise alike by a smooth image, and compare the typical sizes of what is left.
 
     ``root`` is that of the weights. Detail that the fit cannot follow counts as noise, so this errs on the high side.
     """
-    A = cast(LinearOperator, operator)
-    if isinstance(operator, NonlinearOperator):
-        Ax, A = operator.linearized(start[None])
-        y = y - (Ax - A(start[None]))[0]
-    gain, size = survey.gain(root**2), float(y.abs().max())
+    Ax, A = operator.linearized(start[None])
+    y = y - (Ax - A(start[None]))[0]
+    gain, size = sensitivity.gain(root**2), float(y.abs().max())
     if not gain or not size:
         return 0.0
     used = root > 0

@@ -13,29 +13,22 @@ from torch import Tensor
 
 from ppm.batched import Images, PerImage
 from ppm.errors import InputError
-from ppm.networks.blocks import LineBlocks
-from ppm.operators import LinearOperator, Operator
+from ppm.operators import Operator
 from ppm.operators.general import require_operator
-from ppm.pipeline.data_step import DataAgent, batch_values
-from ppm.pipeline.maps import find_map
-from ppm.pipeline.misfit import MisfitWarning, complaint, measure_misfit
+from ppm.pipeline.data import WeightedData, checked_data, shaped_like
+from ppm.pipeline.data_step import DataAgent, batch_values, choose_data_step
+from ppm.pipeline.initial_guess import initial_guess
+from ppm.pipeline.iteration import UNSETTLED, Report, converge, reporting
+from ppm.pipeline.noise import measure_misfit
 from ppm.pipeline.options import Options
 from ppm.pipeline.priors import Prior, name_of, or_default, prior_agent, suited
-from ppm.pipeline.progress import Report, reporting
-from ppm.pipeline.readings import Readings, checked_readings, shaped_like
-from ppm.pipeline.result import Result, span
+from ppm.pipeline.result import MisfitWarning, Result, complaint, span
+from ppm.pipeline.sensitivity import Sensitivity
 from ppm.pipeline.settings import Settings, choose_settings
-from ppm.pipeline.settling import UNSETTLED, settle
-from ppm.pipeline.survey import Survey, first_image
-from ppm.prox import Analytic, ConvergenceWarning
+from ppm.prox import ConvergenceWarning
 from ppm.reconstruction.mace import mace_in_turn
 
 RHO = 0.7
-STEPS = 3
-# A round of Gauss–Newton has no preconditioner that holds beside a lamp, and keeps no directions.
-NONLINEAR_STEPS = 16
-# A given network may suit this operator badly, and a tolerance holds whatever the network.
-_TOL_OF_A_GIVEN_MAP = 0.05
 
 
 def reconstruct(
@@ -102,35 +95,25 @@ class Reconstructor:
             raise InputError("settings must be a ppm.pipeline.Settings. Make one from JSON by Settings(**values).")
         source = "as before"
         with torch.no_grad(), _memory_advice(A):
-            self._survey = Survey.of(A)
+            self._sensitivity = Sensitivity.of(A)
             if settings is None:
-                readings = checked_readings(A, sample, weights)
-                settings, source = choose_settings(A, self._survey, readings, self._prior, self.options)
-            ratio = settings.sigma / settings.gamma
-            F, origin = find_map(A, ratio / math.sqrt(settings.weight), self.options)
-        self.settings, self.map = settings, F.with_parameters(sigma=ratio, gamma=1.0)
+                data = checked_data(A, sample, weights)
+                settings, source = choose_settings(A, self._sensitivity, data, self._prior, self.options)
+            self._data_step = choose_data_step(A, settings, self.options, is_weighted=weights is not None)
+        self.settings, self.map = settings, self._data_step.F
         self.assumed = {
             "noise": f"sigma = {settings.sigma:.3g}, {source}; gamma = {settings.gamma:.3g}",
             "prior": f"{name_of(self._prior)} at noise level {settings.prior_sigma:.3g}",
-            "map": origin,
+            "map": self._data_step.origin,
         }
-        steps, tol = self.options.steps, self.options.tol
-        self._tol = tol or (_TOL_OF_A_GIVEN_MAP if self.options.map is not None and steps is None else None)
-        inverts = isinstance(F, Analytic) or isinstance(getattr(F, "network", None), LineBlocks)
-        exact = inverts and settings.weight == 1 and weights is None
-        self._steps = (
-            None
-            if self._tol
-            else steps or (1 if exact else STEPS if isinstance(A, LinearOperator) else NONLINEAR_STEPS)
-        )
 
     @torch.no_grad()
     def __call__(self, y: Any, *, weights: Any = None, progress: bool | Report = False) -> Result:
         """The result for y, which depends on nothing that came before."""
         A = self.operator
-        readings = checked_readings(A, y, weights)
+        data = checked_data(A, y, weights)
         with reporting(progress) as report, _memory_advice(A):
-            batches, accuracy = self._in_batches(readings, report)
+            batches, accuracy = self._in_batches(data, report)
         whole = _Batch(*(parts[0] if len(parts) == 1 else torch.cat(parts) for parts in zip(*batches, strict=True)))
         if not whole.explained.all():
             warnings.warn(complaint(whole.misfit, whole.explained), MisfitWarning, stacklevel=4)
@@ -143,48 +126,46 @@ class Reconstructor:
             assumed=self.assumed | self._account(whole, accuracy),
         )
 
-    def _in_batches(self, readings: Readings, report: Report) -> tuple[list[_Batch], str]:
-        values = len(readings[:1].planes(self.operator)) * math.prod(self.operator.input_shape)
+    def _in_batches(self, data: WeightedData, report: Report) -> tuple[list[_Batch], str]:
+        values = len(data[:1].planes(self.operator)) * math.prod(self.operator.input_shape)
         size, done, batches = max(1, batch_values(self.operator.device) // values), 0, []
-        while done < len(readings):
-            part = readings[done : done + size]
+        while done < len(data):
+            part = data[done : done + size]
             try:
                 batch, accuracy = self._solve(
                     part.to(self.operator.device),
-                    lambda share, done=done, part=part: report((done + share * len(part)) / len(readings)),  # type: ignore[misc]
-                    certify=self.options.certify and done + len(part) == len(readings),
+                    lambda share, done=done, part=part: report((done + share * len(part)) / len(data)),  # type: ignore[misc]
+                    certify=self.options.certify and done + len(part) == len(data),
                 )
             except (RuntimeError, MemoryError) as error:
                 if len(part) == 1 or not _is_out_of_memory(error):
                     raise
                 size = len(part) // 2
                 continue
-            batches.append(_Batch(*(field.to(readings.y.device) for field in batch)))
+            batches.append(_Batch(*(field.to(data.y.device) for field in batch)))
             done += len(part)
-            report(done / len(readings))
+            report(done / len(data))
         return batches, accuracy
 
-    def _solve(self, readings: Readings, report: Report, certify: bool) -> tuple[_Batch, str]:
+    def _solve(self, data: WeightedData, report: Report, certify: bool) -> tuple[_Batch, str]:
         # In units of the image's contrast, the result does not depend on the data's, and a denoiser is at home.
         A = self.operator
-        unit = self.settings.contrast if isinstance(A, LinearOperator) else 1.0
-        readings, level = readings.in_units_of(unit), self.settings.prior_sigma / unit
-        data = DataAgent(self.map, readings, self._steps, self._tol)
-        prior = prior_agent(suited(self._prior, self._survey.blindness), level, unit, self.options.nonnegative, A)
-        estimates = mace_in_turn(data, prior, first_image(A, self._survey, readings), RHO)
-        x, iterations, settled = settle(estimates, level, self.options.iterations, report)
-        accuracy = f"; {data.accuracy()}" if certify else ""
-        del estimates, data
-        misfit, explained = measure_misfit(A, x, readings, self.settings.sigma / unit)
+        unit = A.unit_for(self.settings.contrast)
+        data, level = data.in_units_of(unit), self.settings.prior_sigma / unit
+        agent = DataAgent(self._data_step, data)
+        prior = prior_agent(suited(self._prior, self._sensitivity.blindness), level, unit, self.options.nonnegative, A)
+        estimates = mace_in_turn(agent, prior, initial_guess(A, self._sensitivity, data), RHO)
+        x, iterations, settled = converge(estimates, level, self.options.iterations, report)
+        accuracy = f"; {agent.accuracy()}" if certify else ""
+        del estimates, agent
+        misfit, explained = measure_misfit(A, x, data, self.settings.sigma / unit)
         return _Batch(x * unit, iterations, settled, misfit, explained), accuracy
 
     def _account(self, whole: _Batch, accuracy: str) -> dict[str, str]:
-        steps, tol = self._steps, self._tol
-        effort = f"solved to {100 * tol:g} %" if tol else f"{steps} refinement step{'s' * (steps != 1)}"
         ending = "as given" if self.options.iterations else "until settled" if whole.settled.all() else "still changing"
         return {
             "MACE": f"{span(whole.iterations.tolist(), 'd')} iterations, {ending}",
-            "data step": f"{effort} in each iteration{accuracy}",
+            "data step": f"{self._data_step.effort()} in each iteration{accuracy}",
             "fit": f"the residual is {span(whole.misfit.tolist(), '.2f')} times the noise",
         }
 

@@ -1,9 +1,16 @@
-"""What ``ppm.reconstruct`` returns."""
+"""What ``ppm.reconstruct`` returns, and what it says of a poor result."""
 
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
+from ppm.batched import PerImage
 from ppm.pipeline.settings import Settings
+
+
+class MisfitWarning(UserWarning):
+    """The result leaves far more of the data unexplained than the noise accounts for."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -40,6 +47,15 @@ class Result:
     def __repr__(self) -> str:
         lines = (f"  {topic:<11}{sentence}" for topic, sentence in self.assumed.items())
         return "\n".join([f"Result of shape {tuple(self.value.shape)}", *lines])
+
+
+def complaint(misfit: PerImage, explained: Tensor) -> str:
+    which = f" in {int((~explained).sum())} of {len(misfit)} images" * (len(misfit) > 1)
+    return (
+        f"The result does not explain the data{which}: the residual is {float(misfit[~explained].max()):.1f} times the "
+        "noise. Likely causes: the operator does not match the instrument (a scan's axis or angles, a blur's kernel or "
+        "borders), the data hold outliers or clipped values, sigma is too small, or strength is too large."
+    )
 
 
 def span(values: list[float], style: str) -> str:

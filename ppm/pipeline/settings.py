@@ -7,17 +7,15 @@ from torch import Tensor
 
 from ppm.batched import Images
 from ppm.checks import positive_number
-from ppm.operators import LinearOperator, Operator
-from ppm.pipeline.noise import noise_level
+from ppm.operators import Operator
+from ppm.pipeline.data import WeightedData
+from ppm.pipeline.initial_guess import initial_guess
+from ppm.pipeline.noise import choose_sigma
 from ppm.pipeline.options import Options
 from ppm.pipeline.priors import Prior, is_total_variation, stated_level
-from ppm.pipeline.readings import Readings
-from ppm.pipeline.survey import Survey, first_image
-from ppm.preparation.levels import contrast, quantile
-from ppm.prox.weights import Weighted
+from ppm.pipeline.sensitivity import Sensitivity
+from ppm.preparation.levels import contrast
 
-# As a share of the measurement's contrast: no operator is a better model of an instrument than this.
-LEAST_NOISE = 0.002
 _SAMPLE_IMAGES = 4
 _HARDLY_SEEN, _LEAST_CONTRAST = 0.1, 0.15
 # Chosen on simulated blur, subsampling, masks, MRI and CT of the samples in scikit-image and pydicom. A denoiser
@@ -28,7 +26,7 @@ _TV_STEP, _TV_POWER, _TV_SMOOTHING = 0.25, 0.45, 0.6
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Plain numbers, which a later or parallel run can take over to get the same pixels.
+    """What was chosen where the `Options` left it open: plain numbers, which a later or parallel run can take over.
 
     Attributes:
         sigma: The noise, in the units of y.
@@ -50,20 +48,13 @@ class Settings:
 
 
 def choose_settings(
-    A: Operator, survey: Survey, readings: Readings, prior: Prior, options: Options
+    A: Operator, sensitivity: Sensitivity, data: WeightedData, prior: Prior, options: Options
 ) -> tuple[Settings, str]:
-    """The settings for these readings, and where σ came from."""
-    sample = readings[:: math.ceil(len(readings) / _SAMPLE_IMAGES)].to(A.device)
-    start, weights = first_image(A, survey, sample), sample.planes(A).weights
-    unit, gain = _seen_contrast(A, start, weights), survey.gain(weights) or survey.gain()
-
-    sigma, source = options.sigma, "as given"
-    if sigma is None:
-        floor = options.least_noise or LEAST_NOISE * contrast(sample.y)
-        if weights is not None and weights.any():
-            floor *= math.sqrt(quantile(weights[weights > 0], 0.5))
-        sigma = max(noise_level(A, survey, sample, start), floor)
-        source = "estimated" if sigma > floor else "the least that we assume"
+    """The settings for these data, and where σ came from."""
+    sample = data[:: math.ceil(len(data) / _SAMPLE_IMAGES)].to(A.device)
+    start, weights = initial_guess(A, sensitivity, sample), sample.planes(A).weights
+    unit, gain = _seen_contrast(A, start, weights), sensitivity.gain(weights) or sensitivity.gain()
+    sigma, source = choose_sigma(A, sensitivity, sample, start, options)
 
     # σ / gain is the noise as the image meets it. Whatever the operator, the best step follows a power of that.
     share = sigma / (gain * unit)
@@ -73,7 +64,7 @@ def choose_settings(
     else:
         level = stated_level(prior) or _SMOOTHING * (options.gamma or _STEP * unit * share**_POWER)
         gamma = options.gamma or level / _SMOOTHING
-    weight = (gain / survey.gain()) ** 2
+    weight = (gain / sensitivity.gain()) ** 2
     return Settings(
         sigma=sigma, gamma=gamma, prior_sigma=options.strength * level, contrast=unit, weight=weight
     ), source
@@ -82,7 +73,7 @@ def choose_settings(
 def _seen_contrast(A: Operator, start: Images, weights: Tensor | None) -> float:
     """Mostly that of the pixels that the weights let us see: a dense inclusion's would erase all the others."""
     whole = contrast(start)
-    if weights is None or not isinstance(A, LinearOperator):
+    if weights is None:
         return whole
-    seen = Weighted(A, weights).local_weights("image")[0].view(start.shape) > _HARDLY_SEEN
+    seen = A.pixel_weights(weights.float())[0].view(start.shape) > _HARDLY_SEEN
     return whole if seen.all() or not seen.any() else max(contrast(start[seen]), _LEAST_CONTRAST * whole)

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -31,6 +31,12 @@ class ConvergenceWarning(UserWarning):
 class ProximalMap(nn.Module):
     """F(v; y) = argmin_x ‖y − A x‖² / (2σ²) + ‖x − v‖² / (2γ²). It depends on σ and γ only through λ = σ²/γ²."""
 
+    needs_no_network: ClassVar[bool] = False
+    """Whether a network that is only set up, and not trained, would add nothing to this kind of map."""
+    description: ClassVar[str] = "a proximal map"
+    """What a result's account calls it."""
+    warm_steps: int = 3
+    """How many steps in each call keep a warm agent up with MACE, unless it `inverts_exactly`."""
     _default_tol = 1e-2
     """What a direct method iterates to where it does not apply, as under weights."""
 
@@ -44,6 +50,10 @@ class ProximalMap(nn.Module):
     def lam(self) -> float:
         """λ = σ²/γ²."""
         return (self.sigma / self.gamma) ** 2
+
+    def inverts_exactly(self) -> bool:
+        """Whether, without weights, one warm step is already the solution."""
+        return False
 
     def forward(self, v: Images, y: Measurements) -> Images:
         """F(v; y), with a `ConvergenceWarning` if the solver stops short."""

@@ -9,7 +9,7 @@ from ppm.batched import Images, Measurements, PerImage
 from ppm.checks import positive_number, whole_number
 from ppm.errors import InputError
 from ppm.networks.base import Inverse
-from ppm.operators import LinearOperator, NonlinearOperator, Operator
+from ppm.operators import LinearOperator, Operator
 from ppm.precision import full_precision
 from ppm.prox.base import ProximalMap
 from ppm.prox.gauss_newton import GaussNewton
@@ -21,6 +21,8 @@ from ppm.prox.stopping import Goal, RelativeResidual
 class Analytic(ProximalMap):
     """F = v + (AᵀA + λI)⁻¹Aᵀ(y − A v), by the operator's closed form. Under weights that is a preconditioner."""
 
+    description = "the operator's closed form"
+    needs_no_network = True
     _default_tol = 1e-3
 
     def __init__(self, A: LinearOperator, *, sigma: float, gamma: float) -> None:
@@ -32,6 +34,9 @@ class Analytic(ProximalMap):
     def forward(self, v: Images, y: Measurements) -> Images:
         v, y = self._checked(v, y)
         return v + self.operator.closed_form(y - self.operator(v), self.lam)
+
+    def inverts_exactly(self) -> bool:
+        return True
 
     def _method(self, A: LinearOperator) -> Method:
         return Method("image", precondition=preconditioner(A, self.lam, "image", self._inverse_at))
@@ -72,13 +77,16 @@ class GradientDescent(ConjugateGradient):
         return Method(memory=0)
 
 
+def classical_maps(A: Operator) -> list[type[ProximalMap]]:
+    """The kinds of map without a network that serve A, the best first."""
+    if not A.is_linear:
+        return [GaussNewton]
+    return [Analytic, ConjugateGradient, GradientDescent] if A.has_closed_form else [ConjugateGradient, GradientDescent]
+
+
 def reference_map(A: Operator, *, sigma: float, gamma: float) -> ProximalMap:
     """What errors are measured against: the closed form, or else CG to a true residual of 1e-6, or Gauss–Newton."""
-    if isinstance(A, NonlinearOperator):
-        return GaussNewton(A, sigma=sigma, gamma=gamma)
-    assert isinstance(A, LinearOperator)
-    if A.has_closed_form:
-        return Analytic(A, sigma=sigma, gamma=gamma)
-    F = ConjugateGradient(A, sigma=sigma, gamma=gamma)
-    F.max_iter = enough_steps(A, F.lam, F.rtol)
+    F = classical_maps(A)[0](A, sigma=sigma, gamma=gamma)  # type: ignore[arg-type]
+    if isinstance(F, ConjugateGradient):
+        F.max_iter = enough_steps(F.operator, F.lam, F.rtol)
     return F

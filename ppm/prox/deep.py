@@ -88,6 +88,9 @@ class DeepPPM(LearnedMap):
         A, (v, y) = self.operator, self._checked(v, y)
         return v + self.network.correction(A, y - A(v), self.lam)
 
+    def inverts_exactly(self) -> bool:
+        return self.network.exact_at(self.lam)
+
     def _method(self, A: LinearOperator) -> Method:
         side, memory = self.network.side, 1 if self.network.symmetric else 4
         return Method(side, memory, preconditioner(A, self.lam, side, self.network.at))

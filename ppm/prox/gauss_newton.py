@@ -39,6 +39,10 @@ class GaussNewton(ProximalMap):
     """
 
     operator: NonlinearOperator  # type: ignore[assignment]
+    description = "Gauss–Newton"
+    needs_no_network = True
+    # A round has no preconditioner that holds beside a lamp, and keeps no directions.
+    warm_steps = 16
 
     def __init__(
         self,
@@ -58,7 +62,7 @@ class GaussNewton(ProximalMap):
 
     def _require_suitable(self, A: Operator) -> None:
         require_operator(A)
-        if not isinstance(A, NonlinearOperator):
+        if A.is_linear:
             raise InputError(f"{type(A).__name__} is linear, so use ConjugateGradient, which also bounds its error.")
 
     def solve(

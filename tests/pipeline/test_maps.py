@@ -1,4 +1,5 @@
 import pytest
+import torch
 
 import ppm
 from ppm.errors import InputError
@@ -36,6 +37,15 @@ def test_operators_of_ones_own_do_not_share_a_cached_map(tmp_path):
     assert found == [False, False, True, True]
 
 
+def test_a_cached_map_outlasts_rounding_in_the_operator_but_not_a_change_of_sign(tmp_path):
+    def scaled(factor):
+        return FunctionOperator(lambda x: factor * (x + x.roll(1, -1)), shape=Y.shape[1:])
+
+    # Sparse products on CUDA add in no fixed order. The negative has a response of the very same norm.
+    found = ["from the cache" in origin(scaled(c), tmp_path, sigma=0.01, gamma=0.05) for c in (1, 1 + 1e-5, -1, 1.05)]
+    assert found == [False, True, False, False]
+
+
 def test_a_cache_that_cannot_be_written_costs_only_a_warning(tmp_path):
     (tmp_path / "file").touch()
     with pytest.warns(UserWarning, match="not kept"):
@@ -44,6 +54,13 @@ def test_a_cache_that_cannot_be_written_costs_only_a_warning(tmp_path):
 
 def test_a_given_map_serves_at_any_sigma_but_not_at_another_size():
     F = ppm.fit(blur(), sigma=0.05, gamma=0.05, model="spectral", steps=0)
-    assert error(ppm.reconstruct(blur(), Y, map=F).value, ppm.reconstruct(blur(), Y).value) < 0.02
+    with torch.no_grad():  # No map that is made afresh has these weights.
+        for weight in F.network.parameters():
+            weight *= 1.01
+    solver = Reconstructor(blur(), Y, map=F)
+    torch.testing.assert_close(solver.map.network.state_dict(), F.network.state_dict(), rtol=0, atol=0)
+    assert solver.assumed["map"] == "as given"
+    assert not solver.map.takes_one_call()
+    assert error(solver(Y).value, ppm.reconstruct(blur(), Y).value) < 0.02
     with pytest.raises(InputError, match="cannot serve"):
         ppm.reconstruct(Blur(LOPSIDED, (1, SIDE, SIDE - 5), "valid"), Y[..., 5:], map=F)

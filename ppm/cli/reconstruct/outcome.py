@@ -10,9 +10,8 @@ from torch import Tensor
 
 from ppm.cli.reconstruct.display import report
 from ppm.pipeline import MisfitWarning, Reconstructor
-from ppm.pipeline.misfit import complaint
-from ppm.pipeline.result import span
-from ppm.pipeline.settling import UNSETTLED
+from ppm.pipeline.iteration import UNSETTLED
+from ppm.pipeline.result import complaint, span
 from ppm.prox import ConvergenceWarning
 
 _FOR_EACH_IMAGE = ("misfit", "explained", "iterations", "settled")

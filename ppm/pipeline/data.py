@@ -16,7 +16,7 @@ from ppm.prox.weights import checked_weights
 
 
 @dataclass(frozen=True)
-class Readings:
+class WeightedData:
     """A batch of measurements.
 
     Attributes:
@@ -47,19 +47,19 @@ class Readings:
         return type(self)(change(self.y), None if self.weights is None else change(self.weights))
 
 
-def checked_readings(A: Operator, y: Any, weights: Any) -> Readings:
+def checked_data(A: Operator, y: Any, weights: Any) -> WeightedData:
     """y as (batch, channel, …), from an array or a tensor that may lack the batch axis, or the channel too."""
     values = _as_tensor("y", y)
     shape = _batched_shape(A, tuple(values.shape))
     if weights is None:
         require_finite("y", values)
-        return Readings(values.reshape(shape), None)
+        return WeightedData(values.reshape(shape), None)
     W = _as_tensor("weights", weights).to(values)
     if not checked_weights(W, values).any():
         raise InputError("weights is zero everywhere, which leaves no reading to reconstruct from.")
     values = values.where(W > 0, 0)
     require_finite("y, where its weight is not zero,", values)
-    return Readings(values.reshape(shape), W.reshape(shape))
+    return WeightedData(values.reshape(shape), W.reshape(shape))
 
 
 def shaped_like(y: Any, A: Operator, x: Images) -> Any:
