@@ -16,7 +16,7 @@ from benchmarks.meters import cost, interleaved_seconds
 from ppm.batched import residual_nrmse
 from ppm.operators import ParallelBeam
 from ppm.prox import DeepPPM, reference_map
-from ppm.prox.solver import Method, iterate
+from ppm.prox.solver import KrylovMethod, iterate
 from ppm.prox.stopping import RelativeResidual
 
 LEVELS = (0.1, 0.01, 0.001)
@@ -59,7 +59,7 @@ class Trial:
         self.y = A(truth) + guide.sigma * torch.randn(1, *A.output_shape, generator=noise)
         self.v = (contender.first_guess or guide.operator.initial_guess)(self.y)
         # Any preconditioner leads to the same answer, and a good one saves minutes on the slow operators.
-        method = guide._method(guide.operator) if guide.network.side == "image" else Method()
+        method = guide._method(guide.operator) if guide.network.side == "image" else KrylovMethod()
         self.exact = iterate(A, guide.lam, self.v.double(), self.y.double(), method, RelativeResidual(1e-6), 1000).value
         self.call, self.most_steps = contender.prepare(self.v, self.y), contender.most_steps
         self.errors: dict[int, float] = {}

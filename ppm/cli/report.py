@@ -14,7 +14,7 @@ from ppm.cli.overrides import literal
 from ppm.cli.run_folder import Run, find_runs
 from ppm.errors import InputError
 from ppm.evaluation.results import Results
-from ppm.reports.comparison import Job, write_comparison
+from ppm.reports.comparison import ComparedRun, write_comparison
 from ppm.reports.terminal import print_line, print_table
 
 _OVERRIDE = re.compile(r"[+~]{0,2}[\w.@]+=")
@@ -76,7 +76,7 @@ def _runs_in(folder: Path) -> list[Run]:
     return runs
 
 
-def _job(name: str, run: Run) -> Job:
+def _job(name: str, run: Run) -> ComparedRun:
     results, reason = _results(run)
     choices = dict(_flattened({key: run.config.get(key) for key in _CHOICES}))
     if results is not None:
@@ -89,7 +89,7 @@ def _job(name: str, run: Run) -> Job:
             }
         choices |= {f"eval.{key}": value for key, value in results.settings.items() if key != "seed"}
     sigma, gamma = (_number(run.config.get(key)) for key in ("sigma", "gamma"))
-    return Job(name, str(run.config.get("name")), sigma, gamma, choices, run.state, results, reason)
+    return ComparedRun(name, str(run.config.get("name")), sigma, gamma, choices, run.state, results, reason)
 
 
 def _results(run: Run) -> tuple[Results | None, str]:

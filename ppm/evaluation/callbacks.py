@@ -65,7 +65,7 @@ class Evaluation:
         return self.findings
 
 
-class _Measurement(Callback, ABC):
+class _EvaluationStage(Callback, ABC):
     def __init__(self, evaluation: Evaluation, every_n_epochs: int | None = None) -> None:
         self.evaluation = evaluation
         self.every_n_epochs = None if every_n_epochs is None else whole_number("every_n_epochs", every_n_epochs)
@@ -89,14 +89,14 @@ class _Measurement(Callback, ABC):
     def _measure(self, findings: Findings, progress: Progress, unfinished: Path | None) -> None: ...
 
 
-class StandaloneEvaluation(_Measurement):
+class StandaloneEvaluation(_EvaluationStage):
     """Measures each map's Res-NRMSE and time for one call."""
 
     def _measure(self, findings: Findings, progress: Progress, unfinished: Path | None) -> None:
         findings.standalone = evaluate_standalone(findings.F, findings.protocol, progress, unfinished)
 
 
-class MaceEvaluation(_Measurement):
+class MaceEvaluation(_EvaluationStage):
     """Measures each map as MACE's data agent."""
 
     def _measure(self, findings: Findings, progress: Progress, unfinished: Path | None) -> None:

@@ -21,7 +21,7 @@ from ppm.errors import InputError
 from ppm.evaluation.journal import Journal
 from ppm.evaluation.methods import Method, build_methods, out_of_memory
 from ppm.evaluation.metrics import psnr_and_ssim
-from ppm.evaluation.protocol import EXAMPLES, Example, Protocol, Trial
+from ppm.evaluation.protocol import EXAMPLES, Case, Example, Protocol
 from ppm.evaluation.timing import Progress, no_progress, timed
 from ppm.prox.deep import LearnedMap
 from ppm.reconstruction import BM3D, Agent, mace
@@ -97,11 +97,11 @@ def _fill(
     show(0, 0)
     while batch := missing[: max(1, prior_batch // len(methods))]:
         try:
-            trials = [protocol.problem(F, index) for index in batch]
+            cases = [protocol.problem(F, index) for index in batch]
             runs = _run_together(
-                trials, methods, prior, prior_batch, protocol, F.operator.visible, partial(show, len(batch))
+                cases, methods, prior, prior_batch, protocol, F.operator.visible, partial(show, len(batch))
             )
-            records = list(_records(F, methods, batch, trials, runs))
+            records = list(_records(F, methods, batch, cases, runs))
         except torch.OutOfMemoryError:
             if prior_batch == 1:
                 raise
@@ -122,7 +122,7 @@ class _Runs(NamedTuple):
 
 
 def _run_together(
-    trials: Sequence[Trial],
+    cases: Sequence[Case],
     methods: Sequence[Method],
     prior: Agent,
     prior_batch: int,
@@ -130,13 +130,13 @@ def _run_together(
     visible: Callable[[Images], Images],
     after_iteration: Callable[[int], None],
 ) -> _Runs:
-    pairs = list(itertools.product(trials, methods))
-    start = torch.cat([trial.start for trial, _ in pairs])
-    truth = visible(torch.cat([trial.truth for trial, _ in pairs]))
+    pairs = list(itertools.product(cases, methods))
+    start = torch.cat([case.start for case, _ in pairs])
+    truth = visible(torch.cat([case.truth for case, _ in pairs]))
     device = start.device
 
     # Iteration 0 is the start, and its time is whatever an agent does once for y.
-    agents, set_up = zip(*(timed(partial(method.agent, trial.y), device) for trial, method in pairs), strict=True)
+    agents, set_up = zip(*(timed(partial(method.agent, case.y), device) for case, method in pairs), strict=True)
     data_seconds, prior_seconds = [set_up], [[0.0] * len(pairs)]
     errors = [nrmse(visible(start), truth).tolist()]
 
@@ -156,7 +156,7 @@ def _run_together(
 
     weights = [protocol.mace_data_weight, 1 - protocol.mace_data_weight]
     x = mace([data_agents, shared_prior], start, protocol.mace_iterations, weights, protocol.mace_rho, record)
-    grid = (len(trials), len(methods))
+    grid = (len(cases), len(methods))
     return _Runs(
         x.unflatten(0, grid),
         *(np.array(by_iteration).T.reshape(*grid, -1) for by_iteration in (errors, data_seconds, prior_seconds)),
@@ -164,19 +164,19 @@ def _run_together(
 
 
 def _records(
-    F: LearnedMap, methods: Sequence[Method], indices: Sequence[int], trials: Sequence[Trial], runs: _Runs
+    F: LearnedMap, methods: Sequence[Method], indices: Sequence[int], cases: Sequence[Case], runs: _Runs
 ) -> Iterator[dict[str, np.ndarray]]:
     A, learned = F.operator, [method.name for method in methods].index("ppm")
-    for k, (index, trial, x) in enumerate(zip(indices, trials, runs.estimates, strict=True)):
-        truth = A.visible(trial.truth)[0]
+    for k, (index, case, x) in enumerate(zip(indices, cases, runs.estimates, strict=True)):
+        truth = A.visible(case.truth)[0]
         distances = nrmse(x, x[:1].expand_as(x)).tolist()
         record = {name: getattr(runs, name)[k] for name in _Runs._fields[1:]} | {
             "to_reference": np.array(distances),
-            "quality": np.array([psnr_and_ssim(image, truth) for image in A.visible(torch.cat([x, trial.start]))]),
+            "quality": np.array([psnr_and_ssim(image, truth) for image in A.visible(torch.cat([x, case.start]))]),
             "blank": np.array(not truth.any()),
         }
         yield record | (
-            Example.arrays(A, trial, x[:1], x[None, learned], distances[learned]) if index < EXAMPLES else {}
+            Example.arrays(A, case, x[:1], x[None, learned], distances[learned]) if index < EXAMPLES else {}
         )
 
 

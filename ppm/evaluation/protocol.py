@@ -22,7 +22,7 @@ METHODS = ("analytic", "gauss_newton", "cg", "gd", "ppm", "ppm_refined", "ppm_wa
 EXAMPLES = 3
 
 
-class Trial(NamedTuple):
+class Case(NamedTuple):
     """A batch of one: y = A truth + σw, and the operator's first guess from y."""
 
     truth: Images
@@ -46,10 +46,10 @@ class Example(NamedTuple):
     errors: dict[str, float]
 
     @staticmethod
-    def arrays(A: Operator, trial: Trial, reference: Images, learned: Images, gap: float) -> dict[str, np.ndarray]:
+    def arrays(A: Operator, case: Case, reference: Images, learned: Images, gap: float) -> dict[str, np.ndarray]:
         """What `of` needs, in a form that can be stored."""
-        images = {**trial._asdict(), "reference": reference, "learned": learned}
-        errors = [float(nrmse(A.visible(images[key]), A.visible(trial.truth))) for key in Example._fields[3:6]]
+        images = {**case._asdict(), "reference": reference, "learned": learned}
+        errors = [float(nrmse(A.visible(images[key]), A.visible(case.truth))) for key in Example._fields[3:6]]
         return {key: batch[0].cpu().numpy().copy() for key, batch in images.items()} | {
             "errors": np.array([*errors, gap])
         }
@@ -128,12 +128,12 @@ class Protocol:
         return type(self.prior).__name__ if re.search(r"\n| at 0x", text) else text
 
     @full_precision()
-    def problem(self, F: ProximalMap, index: int) -> Trial:
+    def problem(self, F: ProximalMap, index: int) -> Case:
         """Measure one image."""
         A = F.operator
         truth = self.images.images[index][None].to(A.device)
         y = A(truth) + (self.sigma or F.sigma) * self.noise((1, *A.output_shape), index).to(truth)
-        return Trial(truth, y, A.initial_guess(y))
+        return Case(truth, y, A.initial_guess(y))
 
     @full_precision()
     def responses(self, F: ProximalMap) -> dict[str, torch.Tensor]:

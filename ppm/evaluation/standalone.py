@@ -59,8 +59,8 @@ def _measure(
     F: LearnedMap, methods: Sequence[Method], protocol: Protocol, index: int, warm_up: bool
 ) -> dict[str, np.ndarray]:
     exact_map = full_precision()(reference_map(F.operator, sigma=F.sigma, gamma=F.gamma).forward)
-    trial = protocol.problem(F, index)
-    _, y, v = trial
+    case = protocol.problem(F, index)
+    _, y, v = case
     exact = exact_map(v.double(), y.double())
     if norm(exact - v) <= _NEGLIGIBLE_STEP * norm(v):
         # The first guess already fits y, as in inpainting, which would make Res-NRMSE 0 / 0.
@@ -75,5 +75,5 @@ def _measure(
     errors = {name: float(residual_nrmse(x.double(), exact, v.double())) for name, x in values.items()}
     record = {"res_nrmse": np.array([*errors.values()][1:]), "seconds": np.array([*seconds.values()])}
     if index < EXAMPLES:
-        record |= Example.arrays(F.operator, trial._replace(start=v), exact, values["ppm"], errors["ppm"])
+        record |= Example.arrays(F.operator, case._replace(start=v), exact, values["ppm"], errors["ppm"])
     return record

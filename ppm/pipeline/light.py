@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ppm.pipeline.reconstructor import reconstruct
-from ppm.preparation import Measurement
+from ppm.preparation import InverseProblem
 
 _CROP, _ITERATIONS = 128, 8
 _FEWEST_CLIPPED = 12
@@ -15,7 +15,7 @@ _FEWEST_CLIPPED = 12
 _POOR_FIT, _CLEARLY_BETTER = 2.0, 0.6
 
 
-def choose_light(pixels: Tensor, reach: int, prepare: Callable[..., Measurement]) -> tuple[str, str]:
+def choose_light(pixels: Tensor, reach: int, prepare: Callable[..., InverseProblem]) -> tuple[str, str]:
     """``linear`` or ``encoded``, and why. Only clipped lamps tell the two apart, so both are tried on a crop of those.
 
     Args:
@@ -54,7 +54,7 @@ def _around_lamps(plane: Tensor, side: int) -> Tensor:
     return plane[top : top + size[0], left : left + size[1]]
 
 
-def _misfit(measured: Measurement, brightest: float) -> float:
+def _misfit(measured: InverseProblem, brightest: float) -> float:
     """What is left, over the noise, by the values that such a scene can have."""
     result = reconstruct(measured.A, measured.y, iterations=_ITERATIONS, least_noise=measured.least_noise)
     return float((measured.A(result.value.clamp(0, brightest)) - measured.y).square().mean().sqrt()) / result.sigma

@@ -13,7 +13,7 @@ from ppm.operators import Blur, Camera, Operator, SuperResolution
 from ppm.preparation.grain import measure_grain, photon_weights
 from ppm.preparation.kernels import Kernel, center_kernel, displacement, remove_background
 from ppm.preparation.levels import contrast, estimate_noise, quantile
-from ppm.preparation.measurement import Measurement, check_result_size
+from ppm.preparation.problem import InverseProblem, check_result_size
 
 # As shares of the contrast. Lossy compression removes the noise that we could measure, and adds errors that we cannot.
 LEAST_NOISE, LEAST_NOISE_IF_LOSSY = 0.002, 0.008
@@ -32,7 +32,7 @@ def prepare_picture(
     white: int | None = None,
     lossy: bool = False,
     name: str = "the picture",
-) -> Measurement:
+) -> InverseProblem:
     """The operator and y for pictures that ``kernel`` has blurred.
 
     Args:
@@ -76,7 +76,7 @@ def prepare_picture(
     weights, reason = _weights(y, noise, lossy, least_noise)
     if weights is not None:
         assumed["weights"] = f"for photon noise, {reason} (noise=white makes them equal)"
-    return Measurement(A, y, A.visible, assumed, weights, least_noise)
+    return InverseProblem(A, y, A.visible, assumed, weights, least_noise)
 
 
 def _weights(y: Tensor, noise: str, lossy: bool, least_noise: float) -> tuple[Tensor | None, str]:

@@ -14,8 +14,8 @@ from ppm.io.scans import Scan
 from ppm.io.scans.scan import FEWEST_VIEWS, sample_of
 from ppm.preparation import field_of_view, guesses
 from ppm.preparation.levels import contrast, quantile
-from ppm.preparation.measurement import Measurement, check_result_size
 from ppm.preparation.photons import count_photons
+from ppm.preparation.problem import InverseProblem, check_result_size
 from ppm.preparation.rotation_axis import find_axis
 from ppm.preparation.scan_plan import ScanOptions, ScanPlan, describe_repairs
 from ppm.preparation.sinograms import Sinograms, air_level, line_integrals
@@ -32,12 +32,12 @@ _WEIGHTS_PAY = 10
 _STARVED_SHARE = 0.005
 
 
-def prepare_scan(scan: Scan, **options: Any) -> Measurement:
+def prepare_scan(scan: Scan, **options: Any) -> InverseProblem:
     """The operator and the line integrals of a scan, with what was assumed. The options are those of `ScanOptions`."""
     plan = plan_scan(scan, **options)
     y, weights, repairs = plan.apply(scan)
     A = plan.operator()
-    return Measurement(A, y, partial(plan.visible, A), plan.assumed | describe_repairs(repairs), weights)
+    return InverseProblem(A, y, partial(plan.visible, A), plan.assumed | describe_repairs(repairs), weights)
 
 
 def plan_scan(scan: Scan, **options: Any) -> ScanPlan:

@@ -11,7 +11,7 @@ from ppm.errors import InputError
 from ppm.networks import Network
 from ppm.operators import LinearOperator, Operator
 from ppm.prox.krylov import Descent
-from ppm.prox.solver import Method, condition_number
+from ppm.prox.solver import KrylovMethod, condition_number
 
 # Directions are kept from call to call, as many as fit in about 400 MB, and never so many that they outweigh a step.
 _KEPT_VALUES, _MOST_DIRECTIONS = 50_000_000, 8
@@ -54,7 +54,7 @@ class WarmAgent:
     If v settles, the answer settles on the exact F(v; y), so MACE keeps its true fixed point.
     """
 
-    def __init__(self, A: LinearOperator, lam: float, y: Measurements, method: Method, steps: int) -> None:
+    def __init__(self, A: LinearOperator, lam: float, y: Measurements, method: KrylovMethod, steps: int) -> None:
         self._A, self._lam, self._y, self._method, self._steps = A, lam, y, method, steps
         # The exact inverse never turns a residual so far that the cosine falls below twice this.
         self._least_cosine = math.sqrt(kappa := condition_number(A, lam)) / (1 + kappa)

@@ -19,7 +19,7 @@ from ppm.operators.nonlinear import require_linear
 from ppm.prox.agents import WarmAgent
 from ppm.prox.certificate import certify
 from ppm.prox.krylov import Descent
-from ppm.prox.solver import Method, Solution, enough_steps, iterate
+from ppm.prox.solver import KrylovMethod, Solution, enough_steps, iterate
 from ppm.prox.stopping import ErrorBound, Goal
 from ppm.prox.weights import Weighted, checked_weights
 
@@ -148,9 +148,9 @@ class ProximalMap(nn.Module):
         A, data = self._data_term(y, weights)
         return WarmAgent(A, self.lam, data, self._method(A), steps)
 
-    def _method(self, A: LinearOperator) -> Method:
+    def _method(self, A: LinearOperator) -> KrylovMethod:
         """How to descend for the map's operator, or for that with weights."""
-        return Method()
+        return KrylovMethod()
 
     def _direct(self, v: Images, y: Measurements) -> Solution | None:
         """The solution without iterating, if this map has one."""

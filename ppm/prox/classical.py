@@ -14,7 +14,7 @@ from ppm.precision import full_precision
 from ppm.prox.base import ProximalMap
 from ppm.prox.gauss_newton import GaussNewton
 from ppm.prox.preconditioning import preconditioner
-from ppm.prox.solver import Method, Solution, enough_steps
+from ppm.prox.solver import KrylovMethod, Solution, enough_steps
 from ppm.prox.stopping import Goal, RelativeResidual
 
 
@@ -38,8 +38,8 @@ class Analytic(ProximalMap):
     def inverts_exactly(self) -> bool:
         return True
 
-    def _method(self, A: LinearOperator) -> Method:
-        return Method("image", precondition=preconditioner(A, self.lam, "image", self._inverse_at))
+    def _method(self, A: LinearOperator) -> KrylovMethod:
+        return KrylovMethod("image", precondition=preconditioner(A, self.lam, "image", self._inverse_at))
 
     def _inverse_at(self, lam: float | PerImage) -> Inverse:
         return partial(self._inverse, lam=float(lam.mean()) if isinstance(lam, torch.Tensor) else lam)
@@ -73,8 +73,8 @@ class ConjugateGradient(ProximalMap):
 class GradientDescent(ConjugateGradient):
     """Steepest descent with the exact line search, on the system and with the arguments of `ConjugateGradient`."""
 
-    def _method(self, A: LinearOperator) -> Method:
-        return Method(memory=0)
+    def _method(self, A: LinearOperator) -> KrylovMethod:
+        return KrylovMethod(memory=0)
 
 
 def classical_maps(A: Operator) -> list[type[ProximalMap]]:

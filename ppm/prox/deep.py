@@ -18,7 +18,7 @@ from ppm.prox.base import ProximalMap
 from ppm.prox.gauss_newton import GaussNewton, Point, no_bound, refuse_gradients
 from ppm.prox.model_file import StoredMap, read_model, write_model
 from ppm.prox.preconditioning import preconditioner
-from ppm.prox.solver import Method, Solution
+from ppm.prox.solver import KrylovMethod, Solution
 
 
 class LearnedMap(ProximalMap):
@@ -91,9 +91,9 @@ class DeepPPM(LearnedMap):
     def inverts_exactly(self) -> bool:
         return self.network.exact_at(self.lam)
 
-    def _method(self, A: LinearOperator) -> Method:
+    def _method(self, A: LinearOperator) -> KrylovMethod:
         side, memory = self.network.side, 1 if self.network.symmetric else 4
-        return Method(side, memory, preconditioner(A, self.lam, side, self.network.at))
+        return KrylovMethod(side, memory, preconditioner(A, self.lam, side, self.network.at))
 
     def _plain_agent(self, y: Measurements) -> Callable[[Images], Images]:
         agent = super()._plain_agent(y)

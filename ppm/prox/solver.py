@@ -31,7 +31,7 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class Method:
+class KrylovMethod:
     """Which descent to run; see `Descent`."""
 
     side: Side = "image"
@@ -55,7 +55,7 @@ def condition_number(A: LinearOperator, lam: float) -> float:
 @torch.no_grad()
 @full_precision()
 def iterate(
-    A: LinearOperator, lam: float, v: Images, y: Measurements, method: Method, goal: Goal, max_iter: int
+    A: LinearOperator, lam: float, v: Images, y: Measurements, method: KrylovMethod, goal: Goal, max_iter: int
 ) -> Solution:
     """Descend until each image meets the goal.
 

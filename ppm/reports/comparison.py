@@ -1,4 +1,4 @@
-"""One table, CSV and page over many runs, such as the jobs of a sweep."""
+"""One table, CSV and page over many runs, such as those of a sweep."""
 
 import dataclasses
 from collections import defaultdict
@@ -16,10 +16,10 @@ from ppm.reports.tables import COLUMNS, Line, Table, conditions, method_label, n
 
 
 @dataclass(frozen=True)
-class Job:
+class ComparedRun:
     """A run, with its results or the reason that it has none.
 
-    ``choices`` holds what else was chosen for it, such as the network, by config key. Jobs that agree in these, and
+    ``choices`` holds what else was chosen for it, such as the network, by config key. Runs that agree in these, and
     were evaluated alike, form a series: they differ only in σ, γ and the seed.
     """
 
@@ -38,20 +38,20 @@ class Job:
         return {column.key: value for column in ERRORS if (value := getattr(row, column.key, None)) is not None}
 
 
-def write_comparison(jobs: Sequence[Job], folder: Path, published: bool = False) -> list[Table]:
+def write_comparison(jobs: Sequence[ComparedRun], folder: Path, published: bool = False) -> list[Table]:
     """Write results.csv, results.json, figures/ and report.html. Returns the tables for the terminal."""
-    jobs = sorted(jobs, key=lambda job: (job.operator, job.sigma or 0, job.gamma or 0, job.name))
-    series = _series(jobs)
-    best = {job.name for members in series.values() if (job := best_job(members))}
-    evaluated = [(job.name, job.results) for job in jobs if job.results]
+    runs = sorted(jobs, key=lambda run: (run.operator, run.sigma or 0, run.gamma or 0, run.name))
+    series = _series(runs)
+    best = {run.name for members in series.values() if (run := best_run(members))}
+    evaluated = [(run.name, run.results) for run in runs if run.results]
 
     tables = [_overview(series, best)] if evaluated else []
     if published:
         tables.append(published_table(evaluated))
-    if unfinished := [Line([job.name, job.state, job.reason]) for job in jobs if not job.results]:
+    if unfinished := [Line([run.name, run.state, run.reason]) for run in runs if not run.results]:
         tables.append(Table("Unfinished, or without results", ["run", "state", "detail"], 3, unfinished))
 
-    records = [record for job in jobs for record in _records(job, job.name in best)]
+    records = [record for run in runs for record in _records(run, run.name in best)]
     write_csv(folder / "results.csv", records)
     write_json(folder / "results.json", {"rows": records})
     details = [_every_method(evaluated)] if evaluated else []
@@ -59,48 +59,48 @@ def write_comparison(jobs: Sequence[Job], folder: Path, published: bool = False)
     return tables
 
 
-def best_job(series: Sequence[Job]) -> Job | None:
-    """The job whose MACE ends nearest the truth or, if MACE was not run for all, whose Res-NRMSE is lowest."""
-    evaluated = [job for job in series if job.errors()]
+def best_run(series: Sequence[ComparedRun]) -> ComparedRun | None:
+    """The run whose MACE ends nearest the truth or, if MACE was not run for all, whose Res-NRMSE is lowest."""
+    evaluated = [run for run in series if run.errors()]
     for key in ("mace_nrmse_gt", "res_nrmse"):
-        if len(evaluated) > 1 and all(key in job.errors() for job in evaluated):
-            return min(evaluated, key=lambda job: job.errors()[key])
+        if len(evaluated) > 1 and all(key in run.errors() for run in evaluated):
+            return min(evaluated, key=lambda run: run.errors()[key])
     return None
 
 
-def _series(jobs: Sequence[Job]) -> dict[str, list[Job]]:
-    """Group the jobs, under titles that name the operator and whatever tells its series apart."""
+def _series(runs: Sequence[ComparedRun]) -> dict[str, list[ComparedRun]]:
+    """Group the runs, under titles that name the operator and whatever tells its series apart."""
     telling = {
-        operator: _telling_keys([job for job in jobs if job.operator == operator and job.results])
-        for operator in {job.operator for job in jobs}
+        operator: _telling_keys([run for run in runs if run.operator == operator and run.results])
+        for operator in {run.operator for run in runs}
     }
     series = defaultdict(list)
-    for job in jobs:
-        choices = [f"{key}={job.choices[key]}" for key in telling[job.operator] if key in job.choices]
-        series[", ".join([job.operator, *choices])].append(job)
+    for run in runs:
+        choices = [f"{key}={run.choices[key]}" for key in telling[run.operator] if key in run.choices]
+        series[", ".join([run.operator, *choices])].append(run)
     return series
 
 
-def _telling_keys(jobs: Sequence[Job]) -> list[str]:
-    """The keys that tell jobs apart, without those that merely follow from earlier ones, as a recipe does a model."""
+def _telling_keys(runs: Sequence[ComparedRun]) -> list[str]:
+    """The keys that tell runs apart, without those that merely follow from earlier ones, as a recipe does a model."""
 
     def kinds(keys: list[str]) -> int:
-        return len({tuple(repr(job.choices.get(key)) for key in keys) for job in jobs})
+        return len({tuple(repr(run.choices.get(key)) for key in keys) for run in runs})
 
     telling: list[str] = []
-    for key in dict.fromkeys(key for job in jobs for key in job.choices):
+    for key in dict.fromkeys(key for run in runs for key in run.choices):
         if kinds([*telling, key]) > kinds(telling):
             telling.append(key)
     return telling
 
 
-def _overview(series: Mapping[str, list[Job]], best: set[str]) -> Table:
+def _overview(series: Mapping[str, list[ComparedRun]], best: set[str]) -> Table:
     lines, notes = [], defaultdict(list)
     for title, members in series.items():
-        evaluated = [(job, job.results, row) for job in members if job.results and (row := job.results.row("ppm"))]
-        for k, (job, results, row) in enumerate(evaluated):
-            cells = [job.name + " ★" * (job.name in best), job.operator, f"{results.sigma:g}", f"{results.gamma:g}"]
-            lines.append(Line([*cells, *numbers(row)[:-1]], job.name in best, k == 0))
+        evaluated = [(run, run.results, row) for run in members if run.results and (row := run.results.row("ppm"))]
+        for k, (run, results, row) in enumerate(evaluated):
+            cells = [run.name + " ★" * (run.name in best), run.operator, f"{results.sigma:g}", f"{results.gamma:g}"]
+            lines.append(Line([*cells, *numbers(row)[:-1]], run.name in best, k == 0))
         if evaluated:
             notes[conditions(evaluated[0][1], with_prior=False)].append(title)
     legend = "★ The best of its series: MACE nearest the truth or, without MACE, the lowest Res-NRMSE."
@@ -123,20 +123,20 @@ def _every_method(evaluated: Sequence[tuple[str, Results]]) -> Table:
     return Table("Every method in each run", ["run", "method", *(column.title for column in COLUMNS)], 2, lines)
 
 
-def _records(job: Job, is_best: bool) -> list[dict[str, Any]]:
-    run = {"run": job.name, "state": job.state, "best": is_best, "sigma": job.sigma, "gamma": job.gamma}
-    if job.results is None:
-        return [run | {"operator": job.operator, "method": None} | dict.fromkeys(column.key for column in COLUMNS)]
+def _records(run: ComparedRun, is_best: bool) -> list[dict[str, Any]]:
+    shared = {"run": run.name, "state": run.state, "best": is_best, "sigma": run.sigma, "gamma": run.gamma}
+    if run.results is None:
+        return [shared | {"operator": run.operator, "method": None} | dict.fromkeys(column.key for column in COLUMNS)]
     about = {
-        "network": job.results.network,
-        "test_set": job.results.test_set,
-        "prior": job.results.prior,
-        "notes": " ".join(map(str, job.results.notes)),
+        "network": run.results.network,
+        "test_set": run.results.test_set,
+        "prior": run.results.prior,
+        "notes": " ".join(map(str, run.results.notes)),
     }
-    return [run | dataclasses.asdict(row) | about for row in job.results.rows]
+    return [shared | dataclasses.asdict(row) | about for row in run.results.rows]
 
 
-def _heat_maps(series: Mapping[str, list[Job]], folder: Path) -> Iterator[Illustration]:
+def _heat_maps(series: Mapping[str, list[ComparedRun]], folder: Path) -> Iterator[Illustration]:
     for stale in (folder / "figures").glob("heat_map_*.png"):
         stale.unlink()
     caption = (
@@ -145,7 +145,7 @@ def _heat_maps(series: Mapping[str, list[Job]], folder: Path) -> Iterator[Illust
         "against the truth along a row."
     )
     for number, (title, members) in enumerate(series.items(), start=1):
-        cells = [(job.sigma, job.gamma, job.errors()) for job in members if job.sigma and job.gamma]
+        cells = [(run.sigma, run.gamma, run.errors()) for run in members if run.sigma and run.gamma]
         if len({cell[:2] for cell in cells}) > 1 and any(errors for *_, errors in cells):
             path = folder / "figures" / f"heat_map_{number}.png"
             save_figure(heat_map_figure(cells, title), path)

@@ -11,7 +11,7 @@ import pytest
 
 from ppm.evaluation import Results, Row, write_report
 from ppm.evaluation.results import FORMAT_VERSION
-from ppm.reports.comparison import Job, write_comparison
+from ppm.reports.comparison import ComparedRun, write_comparison
 from ppm.reports.figures import mace_figure
 from ppm.reports.heat_maps import heat_map_figure
 from ppm.reports.tables import results_table
@@ -133,7 +133,7 @@ def job(findings):
     def build(name, sigma, gamma, res_nrmse, from_truth, model="spectral"):
         rows = [Row("xct", "cg", prox_ms=9.0), Row("xct", "ppm", res_nrmse, 1.0, 0.004, from_truth, 2.0)]
         results = dataclasses.replace(findings.results(), rows=rows, operator="xct", sigma=sigma, gamma=gamma)
-        return Job(name, "xct", sigma, gamma, {"model": model, "batch": len(model)}, "finished", results)
+        return ComparedRun(name, "xct", sigma, gamma, {"model": model, "batch": len(model)}, "finished", results)
 
     return build
 
@@ -144,7 +144,7 @@ def test_a_comparison_marks_the_best_of_each_series_and_lists_the_unfinished(job
         job("b", 0.01, 0.1, 0.20, 0.10),
         job("c", 0.01, 0.05, 0.12, None, model="drunet"),
         job("d", 0.02, 0.05, 0.07, None, model="drunet"),
-        Job("e", "xct", 0.02, 0.1, {"model": "spectral", "batch": "auto"}, "interrupted"),
+        ComparedRun("e", "xct", 0.02, 0.1, {"model": "spectral", "batch": "auto"}, "interrupted"),
     ]
     overview, unfinished = write_comparison(jobs, tmp_path)
     assert {line.cells[0] for line in overview.lines if line.stressed} == {"b ★", "d ★"}

@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 
 from ppm.io.opening import FileError
-from ppm.io.tables.text import Line, cells_of, read_text, separator_of
+from ppm.io.tables.text import TextLine, cells_of, read_text, separator_of
 
 _DECIMAL = r"(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?"
 _NUMBER = re.compile(rf"[+-]?({_DECIMAL}(/[1-9]\d*\.?\d*)?|nan|inf(inity)?)", re.IGNORECASE)
@@ -25,7 +25,7 @@ _MACHINE_HEADING = re.compile(r"[A-Za-z_]*\d+")
 
 
 @dataclass(frozen=True)
-class Table:
+class NumberTable:
     """A rectangle of numbers, and what stood around it.
 
     Attributes:
@@ -46,7 +46,7 @@ class Table:
     as_decimals: np.ndarray | None
 
 
-def read_table(file: IO[bytes], name: str) -> Table:
+def read_table(file: IO[bytes], name: str) -> NumberTable:
     text = read_text(file, name)
     titles, body = _split_titles(text.lines, name)
     count = None if text.is_literal else _take_size(body)
@@ -78,7 +78,7 @@ def read_table(file: IO[bytes], name: str) -> Table:
     pairs = separator == "," and not names and all(re.fullmatch(r"-?\d+,\d+", line.text.strip()) for line in body)
     as_decimals = np.array([_value(line.text) for line in body]) if pairs else None
     words = "\n".join([*(title.text for title in titles), *text.remarks])
-    return Table(values, cells, lines, names, words, text.is_literal, as_decimals)
+    return NumberTable(values, cells, lines, names, words, text.is_literal, as_decimals)
 
 
 def counts_rows(column: np.ndarray) -> bool:
@@ -91,7 +91,7 @@ def is_monotonic(values: np.ndarray) -> bool:
     return bool((steps > 0).all() or (steps < 0).all())
 
 
-def _split_titles(lines: list[Line], name: str) -> tuple[list[Line], list[Line]]:
+def _split_titles(lines: list[TextLine], name: str) -> tuple[list[TextLine], list[TextLine]]:
     """The titles and headings, and the rest. A first row with a slip in it is not one of them."""
     kinds = [[_is_numeric(piece) for piece in _PIECE.findall(_DATE_OR_TIME.sub("date", line.text))] for line in lines]
     last = next((kind for kind in reversed(kinds) if any(kind)), None)
@@ -107,11 +107,13 @@ def _split_titles(lines: list[Line], name: str) -> tuple[list[Line], list[Line]]
     if len(body) == 1:  # a name may lead a single line, as in "angles: 0, 45"
         label = re.match(r"\s*[^\W\d][^:=]*[:=]", body[0].text)
         if label and not re.search(r"(?<![\w.])\d", label[0]):
-            return [Line(body[0].number, label[0]), *titles], [Line(body[0].number, body[0].text[label.end() :])]
+            return [TextLine(body[0].number, label[0]), *titles], [
+                TextLine(body[0].number, body[0].text[label.end() :])
+            ]
     return titles, body
 
 
-def _take_size(body: list[Line]) -> tuple[int, list[int]] | None:
+def _take_size(body: list[TextLine]) -> tuple[int, list[int]] | None:
     """Remove a first line of one or two whole numbers above longer rows, and return it. It must give their size."""
     if len(body) < 2 or not re.fullmatch(r"\s*[1-9]\d*([\s;]+[1-9]\d*)?[\s,;]*", body[0].text):
         return None
@@ -129,7 +131,7 @@ def _heads_labelled_rows(rows: list[list[str]]) -> bool:
     return is_short and heading == [str(column) for column in range(len(heading))]
 
 
-def _has_unheaded_labels(rows: list[list[str]], body: list[Line], names: list[str]) -> bool:
+def _has_unheaded_labels(rows: list[list[str]], body: list[TextLine], names: list[str]) -> bool:
     """R's ``write.table`` and a printed data frame have one heading too few."""
     quoted = all(re.match(r'\s*"[^"]*"[^"]*$', line.text) for line in body)
     return (quoted or all(_MACHINE_HEADING.fullmatch(name) for name in names)) and _are_labels(rows, "row")
@@ -141,7 +143,7 @@ def _are_labels(rows: list[list[str]], heading: str) -> bool:
     return not heading or (all(cell.isdecimal() for cell in firsts) and counts_rows(np.array(firsts, dtype=float)))
 
 
-def _check_title(title: Line, names: list[str], values: np.ndarray, name: str) -> None:
+def _check_title(title: TextLine, names: list[str], values: np.ndarray, name: str) -> None:
     """The line above the numbers may be a name and the first of them, as in "theta: 0"."""
     pieces = _PIECE.findall(_DATE_OR_TIME.sub("date", title.text))
     numbers: list[float] = []

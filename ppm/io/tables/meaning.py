@@ -6,7 +6,7 @@ from typing import IO
 import numpy as np
 
 from ppm.io.opening import FileError
-from ppm.io.tables.layout import Table, counts_rows, is_monotonic, read_table
+from ppm.io.tables.layout import NumberTable, counts_rows, is_monotonic, read_table
 
 _COUNTER = re.compile(r"view|frame|index|image|projection|no\.?|nr\.?|number", re.IGNORECASE)
 
@@ -68,7 +68,7 @@ def read_list(file: IO[bytes], name: str, heading: re.Pattern[str]) -> tuple[np.
     )
 
 
-def _leads_the_list(table: Table, name: str) -> bool:
+def _leads_the_list(table: NumberTable, name: str) -> bool:
     """Whether the first number of a list is its length, or the 0 with which pandas heads it."""
     values, first = table.values.ravel(), table.cells[0][0]
     rest = values[1:]
@@ -96,13 +96,13 @@ def _leads_the_list(table: Table, name: str) -> bool:
     return False
 
 
-def _starts_like_pandas(table: Table) -> bool:
+def _starts_like_pandas(table: NumberTable) -> bool:
     """Whether the first row is the 0, 1, 2… with which pandas heads columns that have no names."""
     numbered = table.cells[0] == [str(column) for column in range(len(table.cells[0]))]
     return numbered and len(table.cells) > 1 and not table.names and not table.is_literal
 
 
-def _has_decimals_below(table: Table) -> bool:
+def _has_decimals_below(table: NumberTable) -> bool:
     """Whether some column is written with decimals in every row but the first, and the others alike or as labels."""
     decimal = [[bool(re.search(r"[.,eE]", cell)) for cell in row] for row in table.cells[1:]]
     return all(all(row[1:] or row) for row in decimal) and (
@@ -110,11 +110,11 @@ def _has_decimals_below(table: Table) -> bool:
     )
 
 
-def _repeats_zero(table: Table) -> bool:
+def _repeats_zero(table: NumberTable) -> bool:
     return _has_decimals_below(table) and table.values[1, 0] == 0
 
 
-def _doubt(table: Table, name: str, role: str) -> FileError:
+def _doubt(table: NumberTable, name: str, role: str) -> FileError:
     written = " ".join(table.cells[0][: 1 if len(table.cells) == 1 else 6])
     return FileError(
         f"{name}, line {table.lines[0]}: {written!r} may be {role}, or belong to the numbers. Remove it if it is "

@@ -29,7 +29,7 @@ _BYTE_ORDER_MARKS = {
 }
 
 
-class Line(NamedTuple):
+class TextLine(NamedTuple):
     number: int
     text: str
 
@@ -43,7 +43,7 @@ class Text(NamedTuple):
         divisor: The 16 of ``[1 2 1] / 16``.
     """
 
-    lines: list[Line]
+    lines: list[TextLine]
     remarks: list[str]
     is_literal: bool
     divisor: float
@@ -94,11 +94,11 @@ def cells_of(line: str, separator: str | None) -> list[str]:
     return cells
 
 
-def _lines(text: str, first: int) -> list[Line]:
-    return [Line(number, line) for number, line in enumerate(text.split("\n"), first) if line.strip(" \t,;|\"'")]
+def _lines(text: str, first: int) -> list[TextLine]:
+    return [TextLine(number, line) for number, line in enumerate(text.split("\n"), first) if line.strip(" \t,;|\"'")]
 
 
-def _rows_of_literal(body: str, first: int) -> list[Line]:
+def _rows_of_literal(body: str, first: int) -> list[TextLine]:
     """In [[1, 2], [3, 4]] and [1 2; 3 4] a row may share its line, and a long one may take several."""
     body = re.sub(r"\.\.\.(?=[ \t]*\n)", "\\\\", body)  # MATLAB's mark that a row goes on
     lines = [line for line in re.sub(r"[][]", " ", body).split("\n") if line.strip()]
@@ -111,7 +111,7 @@ def _rows_of_literal(body: str, first: int) -> list[Line]:
         if cells := re.sub(r"[\s,;\\]+", " ", match[0]).strip():
             start = match.end() - len(match[0].lstrip())
             number, position = number + body.count("\n", position, start), start
-            rows.append(Line(number, cells))
+            rows.append(TextLine(number, cells))
     return rows
 
 

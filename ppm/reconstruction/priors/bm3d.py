@@ -10,8 +10,7 @@ import torch
 from ppm.batched import Images
 from ppm.checks import whole_number
 from ppm.errors import InputError
-from ppm.reconstruction.priors.denoiser import Denoiser
-from ppm.reconstruction.priors.planes import OPPONENT, from_planes, to_planes
+from ppm.reconstruction.priors.denoiser import OPPONENT, Denoiser, from_planes, to_planes
 from ppm.reconstruction.priors.tiles import Tile, tiles
 
 _BLOCK = 8

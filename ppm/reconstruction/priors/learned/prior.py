@@ -11,10 +11,9 @@ from ppm.batched import Images
 from ppm.checks import positive_number
 from ppm.errors import InputError
 from ppm.precision import has_fast_bf16
-from ppm.reconstruction.priors.denoiser import Denoiser
+from ppm.reconstruction.priors.denoiser import OPPONENT, Denoiser, from_planes, to_planes
 from ppm.reconstruction.priors.learned.network import CHANNELS
 from ppm.reconstruction.priors.learned.weights import SHIPPED, load_network
-from ppm.reconstruction.priors.planes import OPPONENT, from_planes, to_planes
 from ppm.reconstruction.priors.tiles import tiles
 
 _CPU_TILE_SIDE, _GPU_TILE_SIDE, _TILE_MARGIN = 640, 2048, 32

@@ -17,7 +17,7 @@ BYTES_PER_VALUE = 100
 
 
 @dataclass(frozen=True)
-class Measurement:
+class InverseProblem:
     """y = A(x) + noise, ready for ``ppm.reconstruct``.
 
     Attributes:
