@@ -1,4 +1,18 @@
-"""``ppm.reconstruct``: from an operator and y to an image, choosing what is not given."""
+"""``ppm.reconstruct``: from an operator and y to an image, choosing what is not given.
+
+``reconstructor`` runs these stages, each of which is a module:
+
+    data           y and its weights, in one form
+    sensitivity    what the operator sees, found by applying it
+    initial_guess  where the iteration starts
+    noise          σ, and the residual measured against it
+    settings       γ and the prior's level, where the caller's ``options`` leave them open
+    maps           the proximal map: given, closed, cached or made
+    data_step      how hard that map works, and its agent
+    priors         the other agent
+    iteration      when each image has converged
+    result         what comes back, and its warnings
+"""
 
 from ppm.pipeline.light import choose_light
 from ppm.pipeline.maps import default_cache

@@ -5,7 +5,7 @@ import ppm
 from ppm.errors import InputError
 from ppm.operators import Blur, FunctionOperator
 from ppm.pipeline import Reconstructor, maps
-from tests.pipeline.scenes import GREY, SIDE, blur, error, measured
+from tests.pipeline.scenes import GREY, SCENES, SIDE, blur, error, measured
 from tests.problems import LOPSIDED
 
 Y, SIGMA = measured(blur(), GREY)
@@ -64,3 +64,14 @@ def test_a_given_map_serves_at_any_sigma_but_not_at_another_size():
     assert error(solver(Y).value, ppm.reconstruct(blur(), Y).value) < 0.02
     with pytest.raises(InputError, match="cannot serve"):
         ppm.reconstruct(Blur(LOPSIDED, (1, SIDE, SIDE - 5), "valid"), Y[..., 5:], map=F)
+
+
+@pytest.mark.parametrize(("scene", "steps"), [("circular blur", 1), ("mri", 1), ("blur", 3)])
+def test_only_an_exact_map_takes_one_step(scene, steps):
+    A, truth = SCENES[scene]()
+    y, _ = measured(A, truth)
+    solver = Reconstructor(A, y, prior="tv", iterations=2)
+    assert solver(y).assumed["data step"].startswith(f"{steps} refinement step")
+    F, v = solver.map, torch.zeros_like(truth)
+    exact = ppm.prox.ConjugateGradient(A, sigma=F.sigma, gamma=F.gamma).solve(v.double(), y.double(), tol=1e-6).value
+    assert (error(F.agent(y, steps=1)(v), exact) < 1e-4) == (steps == 1)

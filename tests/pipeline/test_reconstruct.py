@@ -26,13 +26,15 @@ QUICK = {"prior": "tv", "iterations": 3}
 def test_the_defaults_beat_the_initial_guess_in_any_units(scene, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    # Rounding to bf16 can move the end by an iteration, on the processors that have it.
+    monkeypatch.setattr("ppm.reconstruction.priors.learned.prior.has_fast_bf16", lambda device: False)
     A, truth = SCENES[scene]()
     y, _ = measured(A, truth)
     result, larger = ppm.reconstruct(A, y), ppm.reconstruct(A, 1000 * y)
     assert capsys.readouterr() == ("", "")
     assert not list(tmp_path.iterdir())
     assert error(result.value, truth) < 0.85 * error(A.initial_guess(y), truth)
-    assert error(larger.value / 1000, result.value) < 1e-3
+    assert error(larger.value / 1000, result.value) < 1e-4
     assert larger.sigma == pytest.approx(1000 * result.sigma, rel=1e-3)
     rms = (y - A(result.value)).square().mean().sqrt()
     torch.testing.assert_close(result.misfit, rms[None] / result.sigma, rtol=1e-3, atol=0)
