@@ -13,14 +13,14 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from ppm.checks import positive_number
 from ppm.cli.command import Command, sound
 from ppm.cli.entry import run_command
 from ppm.cli.launcher import Job, Launcher, visible
 from ppm.cli.messages import describe, say
-from ppm.cli.overrides import CommandLine, as_config, as_values, parse
+from ppm.cli.overrides import CommandLine, as_config, parse, values_of
 from ppm.cli.run_folder import EVALUATES, PAIRS, RECORD, Run, exclusive
 from ppm.cli.targets import foreign_targets
 from ppm.cli.train.config import check_logger, logger_targets, uses_wandb
@@ -83,7 +83,7 @@ class Evaluate(Command):
         run.require_model()
         if run.config["operator"] is None:
             raise InputError(f"{run.path} holds a prior, and no map. Use prior=learned prior.weights={run.model_path}.")
-        values = as_values(OmegaConf.masked_copy(cfg, _STORED))
+        values = values_of(cfg, _STORED)
         check_logger(values["logger"])
         middle = Ratios.of(run.config["sigma"], run.config["gamma"])._asdict()
         given = {key: positive_number(key, values[key]) for key in ("sigma", "gamma") if values[key] is not None}

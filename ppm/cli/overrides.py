@@ -3,6 +3,7 @@
 import argparse
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -109,6 +110,11 @@ def as_config(values: dict[str, Any]) -> DictConfig:
 def as_values(config: DictConfig) -> dict[str, Any]:
     """The inverse of ``as_config``, for any config: plain values, with interpolations resolved."""
     return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)  # type: ignore[return-value]
+
+
+def values_of(cfg: DictConfig, keys: Iterable[Any]) -> dict[str, Any]:
+    """The plain values of some keys, whose interpolations may read all the others."""
+    return {key: as_values(cfg[key]) if OmegaConf.is_config(cfg[key]) else cfg[key] for key in keys}
 
 
 def is_referred_to(key: str, cfg: DictConfig) -> bool:

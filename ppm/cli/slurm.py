@@ -57,7 +57,7 @@ def run_array(
     named = " to ".join(dict.fromkeys((jobs[0].job_id, jobs[-1].job_id)))
     outliving = " They go on if this command ends." if cluster == "slurm" else ""
     say(f"Submitted {len(jobs)} job(s), {named}. Their logs are in {logs.parent}.{outliving}")
-    queue = _Queue([job.job_id for job in jobs]) if cluster == "slurm" else None
+    queue = _Queue(jobs[0].job_id.partition("_")[0]) if cluster == "slurm" else None
     waiting = jobs
     while waiting:
         time.sleep(_SECONDS_BETWEEN_LOOKS)
@@ -100,10 +100,13 @@ class _Requeued:
 
 
 class _Queue:
-    """The states of an array's jobs. submitit needs accounting for these, and takes a suspended job for ended."""
+    """The states of an array's jobs. submitit needs accounting for these, and takes a suspended job for ended.
 
-    def __init__(self, ids: list[str]) -> None:
-        self.array = ids[0].partition("_")[0]
+    A job that squeue has never listed may be on another cluster, so only its result ends the wait for it.
+    """
+
+    def __init__(self, array: str) -> None:
+        self.array = array
         self.states: dict[str, str] = {}
         self.earlier: dict[str, str] = {}
         self.start = self.next_look = time.monotonic()

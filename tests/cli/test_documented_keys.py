@@ -8,6 +8,7 @@ import pytest
 import yaml
 
 from tests.cli.running import status_of
+from tests.scans import save_volume
 
 ROOT = Path(__file__).parents[2]
 # The pages of each command, and command lines whose choices bring all of its keys between them.
@@ -65,5 +66,8 @@ def test_every_documented_key_can_be_set(composed, command):
 
 
 @pytest.mark.parametrize("spelling", ["model=", "+model=", "++model=", "--model="])
-def test_reconstruct_takes_a_model_in_every_spelling(composed, spelling):
-    assert composed("reconstruct", f"{spelling}spectral")["model"] == "spectral"
+def test_reconstruct_uses_a_model_in_every_spelling(spelling, tmp_path, capsys):
+    save_volume(tmp_path / "scan.h5", rows=1, side=17)
+    quick = [f"input={tmp_path}/scan.h5", "prior=tv", "cache=null", "iterations=2"]
+    assert status_of("reconstruct", *quick, f"{spelling}dense") == 0
+    assert re.search(r"^  map +dense", capsys.readouterr().out, re.MULTILINE)  # left to itself, it takes spectral

@@ -61,6 +61,25 @@ def test_a_refusal_by_sbatch_is_one_message_in_every_command(programs, submitted
     assert not Path("new/run.json").exists()
 
 
+def test_a_refused_resume_or_sweep_leaves_each_run_as_it_was(programs):
+    programs(sbatch="exit 1")
+    ppm_train("-m", *UNTRAINED, "seed=0,1", "output=grid")
+    before = {path: path.read_text() for path in Path().glob("grid/*/run.json")}
+    longer = ["recipe.steps=2", "launcher=slurm_a100"]
+    assert "Slurm refused" in ppm_train(f"resume={min(before).parent}", *longer, status=1)
+    assert "Slurm refused" in ppm_train("-m", *SMALL, "seed=0,1,2", "output=grid", *longer, status=1)
+    assert {path: path.read_text() for path in Path().glob("grid/*/run.json")} == before
+
+
+def test_each_job_of_a_sweep_of_reconstructions_takes_its_own_model(programs, capsys):
+    save_volume("scan.h5", rows=1, side=17)
+    sweep = ["-m", "model=spectral,dense", "output='${model}.tif'", "iterations=2"]
+    assert status_of(*COMMANDS["reconstruct"], *sweep) == 0
+    maps = [line for line in capsys.readouterr().out.splitlines() if line.startswith("  map")]
+    assert ["spectral" in maps[0], "dense" in maps[1]] == [True, True], maps
+    assert sorted(path.stem for path in Path().glob("*.tif")) == ["dense", "spectral"]
+
+
 def test_a_job_that_fails_gives_its_own_error_and_not_the_last_line_of_srun(programs, submitted, monkeypatch):
     from submitit.core.submission import process_job
 

@@ -7,31 +7,22 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
-import ppm
 from ppm.cli.command import Command, sound
 from ppm.cli.entry import run_command
 from ppm.cli.launcher import Job, Launcher, visible
 from ppm.cli.messages import describe, is_bad_input, say
-from ppm.cli.overrides import CommandLine, as_values
+from ppm.cli.overrides import CommandLine, values_of
 from ppm.cli.reconstruct.display import plain_warnings, tell
-from ppm.cli.reconstruct.keys import Keys
+from ppm.cli.reconstruct.keys import CHOOSE_AN_OPERATOR, instrument_of
 from ppm.cli.reconstruct.paths import check_output, pair_files
-from ppm.cli.reconstruct.pictures import Pictures
-from ppm.cli.reconstruct.scans import Scanner
 from ppm.errors import InputError
 from ppm.io.opening import SCAN_FORMATS, format_of_suffix
 from ppm.io.scans.unfinished import UnfinishedVolume
-from ppm.prox.deep import LearnedMap
+from ppm.pipeline.files import Scans
 
 DEFAULT_JOBS = 16
-CAMERAS = ("ppm.operators.Blur", "ppm.operators.Camera", "ppm.operators.SuperResolution")
-SCANNERS = ("ppm.operators.ParallelBeam", "ppm.operators.FourierParallelBeam", "ppm.operators.FanBeam")
-CHOOSE_AN_OPERATOR = (
-    "Say how the input was measured: operator=deblur for a blurred picture, operator=sr for a small one, "
-    "operator=xct for a parallel-beam scan or operator=fan for a fan-beam one."
-)
 
 
 def main() -> None:
@@ -57,9 +48,9 @@ class Reconstruct(Command):
     """A launcher takes each job of a sweep. Without a sweep, it takes shares of a scan's blocks."""
 
     def plan(self, cfg: DictConfig, root: Path, swept: list[str]) -> list[Job]:
-        (job,) = super().plan(cfg, root, swept)
+        (job,) = super().plan(cfg, root, [one.replace("++network=", "model=") for one in swept])
         with job.failing_on_bad_input(), visible(cfg):
-            job.config = as_values(OmegaConf.masked_copy(cfg, [key for key in cfg if key not in ("hydra", "network")]))
+            job.config = values_of(cfg, [key for key in cfg if key not in ("hydra", "network")])
         return [job]
 
     def check(self, jobs: list[Job], launcher: Launcher) -> None:
@@ -69,7 +60,7 @@ class Reconstruct(Command):
             launcher.check_job_script(Path("/"))  # before any work; the folder is checked once it is known
 
     def check_before_the_queue(self, job: Job) -> None:
-        _instrument_of(job.config | {"device": "cpu"})
+        instrument_of(job.config | {"device": "cpu"})
 
     def launch(self, jobs: list[Job], launcher: Launcher) -> None:
         if self.is_sweep or not launcher.submits:
@@ -81,23 +72,23 @@ class Reconstruct(Command):
 @plain_warnings()
 def _reconstruct(job: Job, launcher: Launcher | None = None) -> None:
     # The GPU is where the shares run, and need not be here.
-    instrument = _instrument_of(job.config | {"device": "cpu"} if launcher else job.config)
-    keys, source = instrument.keys, Path(instrument.keys.input)
+    instrument = instrument_of(job.config | {"device": "cpu"} if launcher else job.config)
+    keys, source, operator = job.config, Path(str(job.config["input"])), job.config.get("operator") or {}
     if launcher is not None:
-        if not isinstance(instrument, Scanner):
+        if not isinstance(instrument, Scans):
             raise InputError("launcher= spreads the detector rows of a scan. For pictures, leave it out.")
         instrument.spread = partial(_spread, job, launcher)
 
-    named = (instrument.operator.get("kernel"), instrument.operator.get("angles"), keys.flat, keys.dark)
+    named = (operator.get("kernel"), operator.get("angles"), keys["flat"], keys["dark"])
     helpers = [Path(name) for name in named if isinstance(name, str)]
-    many = source.is_dir() and not (isinstance(instrument, Scanner) and instrument.is_one_scan(source, helpers))
-    outputs = pair_files(source, keys.output, many=many, scans=isinstance(instrument, Scanner), helpers=helpers)
+    many = source.is_dir() and not (isinstance(instrument, Scans) and instrument.is_one_scan(source, helpers))
+    outputs = pair_files(source, keys["output"], many=many, scans=isinstance(instrument, Scans), helpers=helpers)
     failed = []
     for number, (path, output) in enumerate(outputs.items(), start=1):
         start = time.perf_counter()
 
         def check(*inputs: Path, output: Path = output) -> None:
-            check_output(output, [*outputs, *helpers, *inputs], keys.overwrite)
+            check_output(output, [*outputs, *helpers, *inputs], keys["overwrite"])
 
         try:
             check()
@@ -115,21 +106,6 @@ def _reconstruct(job: Job, launcher: Launcher | None = None) -> None:
             failed.append(path.name)
     if failed:
         raise InputError(f"{len(failed)} of {len(outputs)} files were skipped: {', '.join(failed)}")
-
-
-def _instrument_of(values: dict[str, Any]) -> Pictures | Scanner:
-    keys = Keys.checked(values)
-    if not Path(keys.input).exists():
-        raise InputError(f"{Path(keys.input)} does not exist. Check the path.")
-    trained = None if keys.run is None else _trained_map(Path(keys.run))
-    operator = values.get("operator") or _operator_of(trained)
-    if operator.get("_target_") in CAMERAS:
-        return Pictures(operator, keys, trained, is_of_run=not values.get("operator"))
-    if operator.get("_target_") in SCANNERS:
-        return Scanner(operator, keys, trained)
-    raise InputError(
-        "operator must be deblur, camera, sr, xct or fan. For one of your own, call ppm.reconstruct from Python."
-    )
 
 
 def _spread(
@@ -160,26 +136,6 @@ def _spread(
 
 @plain_warnings()
 def _solve_share(values: dict[str, Any], path: Path, folder: Path, share: Job) -> None:
-    scanner = _instrument_of(values)
-    assert isinstance(scanner, Scanner)
-    scanner.solve_share(path, folder, share.config["blocks"])
-
-
-def _trained_map(run: Path) -> LearnedMap:
-    if run.is_file():
-        return ppm.load(run)
-    from ppm.cli.run_folder import Run
-
-    return Run.open(run).load_map()
-
-
-def _operator_of(trained: LearnedMap | None) -> dict[str, Any]:
-    """The config of the operator that a map was trained for."""
-    if trained is None:
-        raise InputError(CHOOSE_AN_OPERATOR)
-    A = trained.operator
-    stored = (A.settings() or {}) | {"_target_": f"ppm.operators.{type(A).__name__}"}
-    if A.measures_projections:
-        return stored | {"shape": list(A.input_shape), "angle_unit": "radians"}
-    light = "encoded" if A.is_linear else "linear"
-    return stored | {"shape": None, "boundary": "valid", "kernel_as_is": True, "light": light}
+    scans = instrument_of(values)
+    assert isinstance(scans, Scans)
+    scans.solve_share(path, folder, share.config["blocks"])

@@ -1,88 +1,165 @@
-"""The keys of ``ppm reconstruct``, checked before any file is read."""
+"""The keys of ``ppm reconstruct``, checked before the input is read, and made into what reconstructs it."""
 
+import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from ppm.checks import whole_number
+import ppm
+from ppm.checks import positive_number, whole_number
 from ppm.cli.messages import unknown_key
 from ppm.cli.prior_setup import with_denoiser
+from ppm.cli.reconstruct.display import progress, report
+from ppm.cli.run_folder import Run
 from ppm.errors import InputError
+from ppm.io import read_kernel
+from ppm.io.limits import check_kernel_size
+from ppm.operators import gaussian_kernel
 from ppm.pipeline import Options, default_cache
+from ppm.pipeline.files import Pictures, Scans, Solver
 from ppm.preparation import ScanOptions
 from ppm.preparation.pictures import NOISES
 from ppm.preparation.scan_plan import CORRECTIONS
+from ppm.prox.deep import LearnedMap
 from ppm.training.hardware import find_device
 
+CAMERAS = ("ppm.operators.Blur", "ppm.operators.Camera", "ppm.operators.SuperResolution")
+SCANNERS = ("ppm.operators.ParallelBeam", "ppm.operators.FourierParallelBeam", "ppm.operators.FanBeam")
+CHOOSE_AN_OPERATOR = (
+    "Say how the input was measured: operator=deblur for a blurred picture, operator=sr for a small one, "
+    "operator=xct for a parallel-beam scan or operator=fan for a fan-beam one."
+)
 SOLVER_KEYS = ("sigma", "gamma", "strength", "nonnegative", "iterations", "steps", "tol", "model", "training_steps")
 SCAN_KEYS = ("data", "view_step", "weights", *CORRECTIONS)
+READING_KEYS = ("rows", "stack", "transpose", "flat", "dark")
+GEOMETRY_KEYS = ("center", "shape", "source_distance", "detector_distance", "detector_spacing", "backend", "circle")
 # These change where and whether a result is made, and not its pixels.
 PLACE_KEYS = ("output", "overwrite", "device", "cache", "launcher", "jobs")
-_SMALL_ENOUGH_TO_CERTIFY = 2**16  # values; a certified solution may take longer than the whole reconstruction
+_KEYS = ("input", "run", "prior", "noise", "block_rows", *SOLVER_KEYS, *SCAN_KEYS, *READING_KEYS, *PLACE_KEYS)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Keys:
-    """conf/reconstruct.yaml says what each key means.
+def instrument_of(keys: dict[str, Any]) -> Pictures | Scans:
+    """conf/reconstruct.yaml says what each of the ``keys`` means."""
+    _check(keys)
+    device = find_device(keys["device"])
+    options = {key: keys[key] for key in SOLVER_KEYS}
+    options |= {"cache": _cache(keys["cache"]), "prior": with_denoiser(keys["prior"])}
+    Options(**options)
+    if not (source := Path(str(keys["input"]))).exists():
+        raise InputError(f"{source} does not exist. Check the path.")
+    trained = None
+    if (run := keys["run"]) is not None:
+        trained = ppm.load(run) if Path(run).is_file() else Run.open(run).load_map()
+    solver = Solver(options | {"map": trained}, device, partial(report, run=run), progress)
+    operator = keys.get("operator") or _operator_of(trained)
+    if operator.get("_target_") in CAMERAS:
+        return _pictures(keys, operator, solver)
+    if operator.get("_target_") in SCANNERS:
+        return _scans(keys, operator, solver)
+    raise InputError(
+        "operator must be deblur, camera, sr, xct or fan. For one of your own, call ppm.reconstruct from Python."
+    )
 
-    Attributes:
-        solver, scan: Those for ``ppm.reconstruct``, and those for ``prepare_scan``.
-        decisive: All that bear on the pixels, as they were given.
-    """
 
-    input: str
-    output: str | None
-    overwrite: bool
-    device: torch.device
-    run: str | None
-    flat: str | float | None
-    dark: str | float | None
-    rows: slice
-    noise: str
-    stack: str | None
-    transpose: bool | None
-    block_rows: int | None
-    jobs: int | None
-    solver: dict[str, Any]
-    scan: dict[str, Any]
-    decisive: dict[str, Any]
+def _check(keys: dict[str, Any]) -> None:
+    if unknown := keys.keys() - {*_KEYS, "operator"}:
+        raise InputError(unknown_key(min(unknown), _KEYS))
+    if not keys["input"]:
+        raise InputError("Name the file or folder to reconstruct: ppm reconstruct input=photo.jpg operator=deblur")
+    for key, value in (("overwrite", keys["overwrite"]), ("transpose", keys["transpose"] or False)):
+        if not isinstance(value, bool):
+            raise InputError(f"{key} must be true or false, but it is {value!r}.")
+    for key in ("block_rows", "jobs"):
+        if keys[key] is not None:
+            whole_number(key, keys[key])
+    _require_choice("noise", keys["noise"], NOISES)
+    _require_choice("stack", keys["stack"] or "projections", ("projections", "sinograms"))
+    _require_choice("device", keys["device"], ("auto", "cpu", "cuda"))
+    _rows(keys["rows"])
+    ScanOptions(**{key: keys[key] for key in SCAN_KEYS})
 
-    @classmethod
-    def checked(cls, values: Mapping[str, Any]) -> "Keys":
-        own = [field.name for field in fields(cls) if field.name not in ("solver", "scan", "decisive")]
-        known = [*own, *SOLVER_KEYS, *SCAN_KEYS, "prior", "cache", "launcher"]
-        if unknown := values.keys() - {*known, "operator"}:
-            raise InputError(unknown_key(min(unknown), known))
-        if not values["input"]:
-            raise InputError("Name the file or folder to reconstruct: ppm reconstruct input=photo.jpg operator=deblur")
-        for key, value in (("overwrite", values["overwrite"]), ("transpose", values["transpose"] or False)):
-            if not isinstance(value, bool):
-                raise InputError(f"{key} must be true or false, but it is {value!r}.")
-        for key in ("block_rows", "jobs"):
-            if values[key] is not None:
-                whole_number(key, values[key])
-        _require_choice("noise", values["noise"], NOISES)
-        _require_choice("stack", values["stack"] or "projections", ("projections", "sinograms"))
 
-        device = _device(values["device"])
-        solver: dict[str, Any] = {key: values[key] for key in SOLVER_KEYS} | {"cache": _cache(values["cache"])}
-        solver["prior"] = with_denoiser(values["prior"])
-        scan = {key: values[key] for key in SCAN_KEYS}
-        if scan["weights"] is None and values["noise"] != "auto":
-            scan["weights"] = values["noise"] == "poisson"
-        Options(**solver), ScanOptions(**scan)
-        decisive = {key: value for key, value in values.items() if key not in PLACE_KEYS}
-        parsed: dict[str, Any] = {"input": str(values["input"]), "rows": _rows(values["rows"]), "device": device}
-        return cls(**{key: values[key] for key in own} | parsed, solver=solver, scan=scan, decisive=decisive)
+def _pictures(keys: dict[str, Any], operator: dict[str, Any], solver: Solver) -> Pictures:
+    factor = whole_number("operator.factor", operator.get("factor", 1))
+    if operator["shape"] is not None:
+        raise InputError("operator.shape follows from the picture. Leave it out.")
+    kernel, kernel_source = _kernel(operator, factor)
+    return Pictures(
+        solver=solver,
+        kernel=kernel,
+        kernel_source=kernel_source,
+        kernel_as_is=bool(operator.get("kernel_as_is")) or isinstance(operator["kernel"], Mapping),
+        factor=factor,
+        boundary=operator["boundary"],
+        light=operator.get("light", "encoded"),
+        noise=keys["noise"],
+        run=None if keys.get("operator") else keys["run"],
+    )
 
-    def options(self, trained: Any, values: int) -> dict[str, Any]:
-        """The keywords of ``ppm.reconstruct`` for images of so many values."""
-        asks_for_accuracy = self.solver["steps"] or self.solver["tol"] or trained is not None
-        return self.solver | {"map": trained, "certify": bool(asks_for_accuracy or values <= _SMALL_ENOUGH_TO_CERTIFY)}
+
+def _scans(keys: dict[str, Any], operator: dict[str, Any], solver: Solver) -> Scans:
+    if operator.get("source_distance", 0) is None:
+        raise InputError(
+            "operator=fan needs operator.source_distance, from the source to the axis, in pixels of the slice. "
+            "Unless they are 0 and 1, also give operator.detector_distance and operator.detector_spacing."
+        )
+    reading = {key: keys[key] for key in READING_KEYS} | {key: operator.get(key) for key in ("angles", "angle_unit")}
+    preparing = {key: keys[key] for key in SCAN_KEYS}
+    preparing |= {key: operator[key] for key in GEOMETRY_KEYS if operator.get(key, "auto") != "auto"}
+    if operator["_target_"].endswith("FourierParallelBeam"):
+        preparing["backend"] = "fourier"
+    if keys["weights"] is None and keys["noise"] != "auto":
+        preparing["weights"] = keys["noise"] == "poisson"
+    return Scans(
+        solver=solver,
+        reading=reading | {"rows": _rows(keys["rows"])},
+        preparing=preparing,
+        detectors=operator.get("detectors"),
+        block_rows=keys["block_rows"],
+        decisive={key: value for key, value in keys.items() if key not in PLACE_KEYS} | {"input": None},
+        decisive_files=[] if keys["run"] is None else [Path(keys["run"]), *Path(keys["run"]).glob("model.*")][-1:],
+    )
+
+
+def _operator_of(trained: LearnedMap | None) -> dict[str, Any]:
+    """The config of the operator that a map was trained for."""
+    if trained is None:
+        raise InputError(CHOOSE_AN_OPERATOR)
+    A = trained.operator
+    stored = (A.settings() or {}) | {"_target_": f"ppm.operators.{type(A).__name__}"}
+    if A.measures_projections:
+        return stored | {"shape": list(A.input_shape), "angle_unit": "radians"}
+    light = "encoded" if A.is_linear else "linear"
+    return stored | {"shape": None, "boundary": "valid", "kernel_as_is": True, "light": light}
+
+
+def _kernel(operator: Mapping[str, Any], factor: int) -> tuple[Tensor, str]:
+    """The kernel, and where it came from."""
+    kernel, index = operator["kernel"], operator.get("kernel_index")
+    if isinstance(kernel, str):
+        if index is not None:
+            whole_number("operator.kernel_index", index, minimum=0)
+        return read_kernel(kernel, index), f"{'' if index is None else f'number {index} '}from {kernel}"
+    if index is not None:
+        raise InputError("operator.kernel_index applies only where operator.kernel names a file.")
+    if isinstance(kernel, Mapping):
+        std = positive_number("operator.kernel.std", factor / 2 if kernel.get("std") is None else kernel["std"])
+        size = 2 * math.ceil(3 * std) + 1 if kernel.get("size") is None else kernel["size"]
+        check_kernel_size("The Gaussian", whole_number("operator.kernel.size", size), size)
+        advice = "set operator.kernel.std, or operator.kernel=FILE for a measured one"
+        return gaussian_kernel(size, std), f"a Gaussian of std {std:g} ({advice})"
+    try:
+        values = torch.tensor(kernel, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError):
+        values = torch.empty(0)
+    if values.ndim != 2 or not 0 < values.sum() < math.inf:
+        raise InputError("operator.kernel must be a file, or rows of numbers with a sum above zero, as [[1,2],[2,1]].")
+    return values / values.sum(), "as given"
 
 
 def _cache(setting: Any) -> Path | None:
@@ -104,8 +181,3 @@ def _rows(value: Any) -> slice:
     if match := re.fullmatch(r"([0-9]*):([0-9]*)(?::([1-9][0-9]*))?", str(value)):
         return slice(*(int(number) if number else None for number in match.groups()))
     raise InputError(f"rows must be one row, as 5, or a range, as 0:16 or 0:2048:100, but it is {value!r}.")
-
-
-def _device(name: Any) -> torch.device:
-    _require_choice("device", name, ("auto", "cpu", "cuda"))
-    return find_device(name)

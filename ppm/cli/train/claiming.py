@@ -22,6 +22,7 @@ def claim(job: TrainingJob, sweep: str | None) -> Run:
     """Record ``job`` in its folder as pending, unless the run there is finished and the job asks for no more."""
     with exclusive(job.folder):
         run = Run.open(job.folder) if (job.folder / RECORD).exists() else None
+        as_found = run and replace(run)
         if run is None or (run.state == "failed" and not _has_trained(job.folder)):
             if _has_trained(job.folder) or (run is None and (job.folder / ".hydra").exists()):
                 raise InputError(f"{job.folder} holds files that this run would overwrite. Choose another output=.")
@@ -44,8 +45,8 @@ def claim(job: TrainingJob, sweep: str | None) -> Run:
 
         if job.checkpoint is not None:
             _make_newest(job.checkpoint, job)
-        elif _has_trained(job.folder):
-            job.as_found = replace(run)
+        else:
+            job.as_found = as_found
         run.config = job.config
         _record(run, "pending" if job.error is None else "failed", job.reason)
         return run

@@ -87,11 +87,12 @@ class Train(Command):
         if launcher.is_here:
             self._launch_here(jobs, launcher)
         else:
+            claimed = self._claim(jobs)
             try:
-                launcher.run(self._claim(jobs), partial(_train_elsewhere, launcher.asks_for_gpus), self.folder)
+                launcher.run(claimed, partial(_train_elsewhere, launcher.asks_for_gpus), self.folder)
             except RefusedError:
-                if not self.is_sweep and not jobs[0].resumes:
-                    release(jobs[0])  # so that the mended command finds its folder free
+                for job in claimed:
+                    release(job)  # so that the mended command finds each folder as it was
                 raise
         for job in sound(jobs):
             if (run := Run.open(job.folder)).finished:

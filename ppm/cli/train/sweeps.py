@@ -2,7 +2,7 @@
 
 import csv
 import json
-import math
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -58,9 +58,9 @@ def read_metric(folder: Path, metric: Any) -> float | None:
 def point_out_shared_maps(jobs: list[TrainingJob]) -> None:
     """Tell the user where a sweep trains more maps than it needs."""
     pairs = [job for job in jobs if job.config["sigma"] is not None and not trains_a_range(job.config)]
-    series = _grouped(pairs, _differ_only_in_sigma_and_gamma)
+    series = _grouped(pairs, lambda job: json.dumps(job.config | {"sigma": 0, "gamma": 0}, sort_keys=True))
     for members in series:
-        for group in _grouped(members, lambda one, other: math.isclose(_ratio(one), _ratio(other))):
+        for group in _grouped(members, lambda job: f"{_ratio(job):.9g}"):
             say(
                 f"{' and '.join(job.label for job in group)} share the ratio σ/γ = {_ratio(group[0]):.4g}, so they "
                 "learn the same map. They differ only in the test measurement's noise and the prior's strength."
@@ -77,21 +77,12 @@ def point_out_shared_maps(jobs: list[TrainingJob]) -> None:
         )
 
 
-def _grouped(
-    jobs: list[TrainingJob], belong_together: Callable[[TrainingJob, TrainingJob], bool]
-) -> list[list[TrainingJob]]:
+def _grouped(jobs: list[TrainingJob], key: Callable[[TrainingJob], str]) -> list[list[TrainingJob]]:
     """The groups of two or more."""
-    groups: list[list[TrainingJob]] = []
+    groups = defaultdict(list)
     for job in jobs:
-        if group := next((group for group in groups if belong_together(group[0], job)), None):
-            group.append(job)
-        else:
-            groups.append([job])
-    return [group for group in groups if len(group) > 1]
-
-
-def _differ_only_in_sigma_and_gamma(one: TrainingJob, other: TrainingJob) -> bool:
-    return all(value == other.config[key] for key, value in one.config.items() if key not in ("sigma", "gamma"))
+        groups[key(job)].append(job)
+    return [group for group in groups.values() if len(group) > 1]
 
 
 def _ratio(job: TrainingJob) -> float:

@@ -2,69 +2,72 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from ppm.cli.reconstruct.display import progress, report
-from ppm.cli.reconstruct.keys import Keys
-from ppm.cli.reconstruct.outcome import Outcome, conclude, solve
 from ppm.errors import InputError
 from ppm.io import ScanFile, open_scan
 from ppm.io.picture import Picture
 from ppm.io.scans.unfinished import UnfinishedVolume
 from ppm.io.writing import check_writable, write_pictures
-from ppm.pipeline import Reconstructor, Settings
 from ppm.pipeline.data_step import batch_values
+from ppm.pipeline.files.solver import Outcome, Solver, solve
+from ppm.pipeline.reconstructor import Reconstructor
+from ppm.pipeline.settings import Settings
 from ppm.preparation import ScanOptions, ScanPlan, is_one_scan, plan_scan
 from ppm.preparation.scan_plan import describe_repairs
-from ppm.prox.deep import LearnedMap
 
 MOST_BLOCK_ROWS = {"cpu": 8, "cuda": 64}
-_GEOMETRY_KEYS = ("center", "shape", "source_distance", "detector_distance", "detector_spacing", "backend", "circle")
 
 
-class Scanner:
-    """Reconstructs scans of one geometry."""
+@dataclass(kw_only=True)
+class Scans:
+    """Reconstructs scans of one geometry.
 
-    # Has other processes solve some blocks of a volume, by `solve_share`.
+    Attributes:
+        reading, preparing: The keywords of ``open_scan``, and those of ``plan_scan``.
+        detectors: How many columns a scan must have, if that is known.
+        decisive, decisive_files: What bears on the pixels beside the scan. A volume goes on only with the same.
+        spread: Has other processes solve some blocks of a volume, by ``solve_share``.
+    """
+
+    solver: Solver
+    reading: dict[str, Any]
+    preparing: dict[str, Any]
+    detectors: int | None
+    block_rows: int | None
+    decisive: dict[str, Any]
+    decisive_files: list[Path]
     spread: Callable[[Path, UnfinishedVolume, list[int], Callable[[float], None]], None] | None = None
 
-    def __init__(self, operator: Mapping[str, Any], keys: Keys, trained: LearnedMap | None) -> None:
-        self.operator, self.keys, self.trained = operator, keys, trained
-        if operator.get("source_distance", 0) is None:
-            raise InputError(
-                "operator=fan needs operator.source_distance, from the source to the axis, in pixels of the slice. "
-                "Unless they are 0 and 1, also give operator.detector_distance and operator.detector_spacing."
-            )
-        self.options = keys.scan | {key: operator[key] for key in _GEOMETRY_KEYS if operator.get(key, "auto") != "auto"}
-        if operator["_target_"].endswith("FourierParallelBeam"):
-            self.options["backend"] = "fourier"
-        if trained is not None:  # its network is made for one scale and size
-            stored = trained.operator.settings() or {}
-            self.options = {"backend": stored.get("backend", "auto")} | self.options
-            self.options |= {"scale": stored.get("scale", 1.0), "wide_object": False, "offset_axis": False}
-        if keys.solver["sigma"] is not None and self.options["weights"] is None:
-            self.options["weights"] = False  # one level of noise was given for all readings
-        self.scale = ScanOptions(**self.options).scale
+    def __post_init__(self) -> None:
+        options = self.solver.options
+        if options["map"] is not None:  # its network is made for one scale and size
+            stored = options["map"].operator.settings() or {}
+            self.preparing = {"backend": stored.get("backend", "auto")} | self.preparing
+            self.preparing |= {"scale": stored.get("scale", 1.0), "wide_object": False, "offset_axis": False}
+        if options["sigma"] is not None and self.preparing["weights"] is None:
+            self.preparing = self.preparing | {"weights": False}  # one level of noise was given for all readings
+        self.scale = ScanOptions(**self.preparing).scale
 
     def is_one_scan(self, folder: Path, helpers: Sequence[Path]) -> bool:
-        angles = {key: self.operator.get(key) for key in ("angles", "angle_unit")}
-        return is_one_scan(folder, stack=self.keys.stack, apart=helpers, **angles)
+        return is_one_scan(
+            folder, apart=helpers, **{key: self.reading[key] for key in ("stack", "angles", "angle_unit")}
+        )
 
     def reconstruct(self, path: Path, output: Path, check_output: Callable[..., None]) -> None:
-        scan = self._open(path)
+        scan, report, progress = self._open(path), self.solver.report, self.solver.progress
         rows, views, columns = scan.shape
         check_output(*scan.files)
         check_writable(output, rows)
         report({"scan": f"{views} views of {columns} columns, {rows} detector row{'s' * (rows > 1)}"})
 
-        run = [] if self.keys.run is None else [Path(self.keys.run), *Path(self.keys.run).glob("model.*")]
-        volume = UnfinishedVolume.of(output, self.keys.decisive | {"input": None}, [*scan.files, *run[-1:]])
+        volume = UnfinishedVolume.of(output, self.decisive, [*scan.files, *self.decisive_files])
         if (record := volume.record()) is None:
             sample = scan.sample()
-            plan = plan_scan(sample, **self.options)
+            plan = plan_scan(sample, **self.preparing)
             report(plan.assumed)
             y, weights, _ = plan.apply(sample)
             reconstructor = self._reconstructor(plan, sample=y, weights=weights)
@@ -74,7 +77,7 @@ class Scanner:
             plan = ScanPlan(**record["plan"])
             report(plan.assumed)
             reconstructor = self._reconstructor(plan, settings=Settings(**record["settings"]))
-        report(reconstructor.assumed, self.keys.run)
+        report(reconstructor.assumed)
 
         blocks = range(math.ceil(rows / record["rows"]))
         if len(blocks) == 1 and self.spread is None:
@@ -115,38 +118,27 @@ class Scanner:
         scan = scan.unpacked(volume.frames) if volume.frames.exists() else scan
         reconstructor = self._reconstructor(ScanPlan(**record["plan"]), settings=Settings(**record["settings"]))
         missing = [block for block in blocks if not volume.has(block)]
-        with progress(max(len(missing), 1), "block") as show:
+        with self.solver.progress(max(len(missing), 1), "block") as show:
             _solve_blocks(scan, missing, volume, reconstructor, show)
 
     def _open(self, path: Path) -> ScanFile:
-        keys, operator = self.keys, self.operator
-        scan = open_scan(
-            path,
-            rows=keys.rows,
-            stack=keys.stack,
-            transpose=keys.transpose,
-            angles=operator["angles"],
-            angle_unit=operator.get("angle_unit"),
-            flat=keys.flat,
-            dark=keys.dark,
-        )
-        if operator.get("detectors") not in (None, scan.shape[2]):
-            raise InputError(f"{path} has {scan.shape[2]} columns, but operator.detectors is {operator['detectors']}.")
+        scan = open_scan(path, **self.reading)
+        if self.detectors not in (None, scan.shape[2]):
+            raise InputError(f"{path} has {scan.shape[2]} columns, but operator.detectors is {self.detectors}.")
         return scan
 
     def _reconstructor(self, plan: ScanPlan, **source: Any) -> Reconstructor:
-        options = self.keys.options(self.trained, math.prod(plan.geometry["shape"]))
-        options["sigma"] = options["sigma"] and options["sigma"] * self.scale
-        return Reconstructor(plan.operator().to(self.keys.device), **source, **options)
+        sigma = self.solver.options["sigma"]
+        return self.solver.reconstructor(plan.operator(), sigma=sigma and sigma * self.scale, **source)
 
     def _block_rows(self, plan: ScanPlan) -> int:
         values = max(math.prod(plan.geometry["shape"]), len(plan.views) * plan.geometry["detectors"])
-        device = self.keys.device
-        return self.keys.block_rows or max(1, min(batch_values(device) // values, MOST_BLOCK_ROWS[device.type]))
+        device = self.solver.device
+        return self.block_rows or max(1, min(batch_values(device) // values, MOST_BLOCK_ROWS[device.type]))
 
     def _conclude(self, outcomes: list[Outcome]) -> str:
-        report(describe_repairs(sum((Counter(outcome["repairs"]) for outcome in outcomes), Counter())))
-        return conclude(outcomes, self.keys.solver["iterations"] is not None)
+        self.solver.report(describe_repairs(sum((Counter(outcome["repairs"]) for outcome in outcomes), Counter())))
+        return self.solver.conclude(outcomes)
 
 
 def _solve_blocks(

@@ -1,0 +1,7 @@
+"""The pipeline from a measured file to the result's file, which ``ppm reconstruct`` runs."""
+
+from ppm.pipeline.files.pictures import Pictures
+from ppm.pipeline.files.scans import Scans
+from ppm.pipeline.files.solver import Solver
+
+__all__ = ["Pictures", "Scans", "Solver"]

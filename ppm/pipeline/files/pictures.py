@@ -1,0 +1,100 @@
+"""A blurred or small picture, from its file to the result's."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ppm.io.images import read_pictures
+from ppm.io.opening import format_of_contents, opened
+from ppm.io.picture import Picture
+from ppm.io.writing import check_writable, write_pictures
+from ppm.pipeline.files.solver import Outcome, Solver, solve
+from ppm.pipeline.light import choose_light
+from ppm.preparation import prepare_picture
+
+
+@dataclass(kw_only=True)
+class Pictures:
+    """Reconstructs pictures that one kernel has blurred and, for super-resolution, one factor has subsampled.
+
+    Attributes:
+        kernel_source: Where the kernel came from, in words.
+        run: Names the given map, if its own operator is to be used as it is for pictures of its size.
+    """
+
+    solver: Solver
+    kernel: Tensor
+    kernel_source: str
+    kernel_as_is: bool
+    factor: int
+    boundary: str
+    light: str
+    noise: str
+    run: str | None
+
+    def reconstruct(self, path: Path, output: Path, check_output: Callable[..., None]) -> None:
+        pictures = read_pictures(path)
+        check_writable(output, len(pictures), self.factor * max(pictures[0].samples.shape))
+        with opened(path) as (file, _):
+            lossy = format_of_contents(file) in ("JPEG", "WebP", "GIF")
+        groups = itertools.groupby(pictures, key=lambda picture: picture.samples.shape)
+        solved = [self._solve(list(pages), str(path), lossy) for _, pages in groups]
+        note = self.solver.conclude([outcome for _, outcome in solved])
+        check_output()  # it may have appeared meanwhile
+        write_pictures(output, [page for pages, _ in solved for page in pages], note)
+
+    def _solve(self, pages: list[Picture], name: str, lossy: bool) -> tuple[list[Picture], Outcome]:
+        first, solver, trained = pages[0], self.solver, self.solver.options["map"]
+        pixels = torch.stack([page.pixels() for page in pages])
+        prepare = partial(
+            prepare_picture,
+            kernel=self.kernel,
+            factor=self.factor,
+            boundary=self.boundary,
+            kernel_as_is=self.kernel_as_is,
+            white=first.white,
+            lossy=lossy,
+            name=name,
+        )
+        light, sentence = self._light(pixels, first, prepare)
+        # One level of noise that was given is for all pixels.
+        noise = "white" if self.noise == "auto" and solver.options["sigma"] else self.noise
+        measured = prepare(pixels, light=light, noise=noise)
+        if self.run is not None and trained.operator.output_shape == measured.y.shape[1:]:
+            A = trained.operator
+            measured = replace(measured, A=A, visible=A.visible, assumed={"operator": f"that of {self.run}"})
+        height, width, channels = first.samples.shape
+        depth = "float" if first.white is None else f"{first.white.bit_length()}-bit"
+        count = f", {len(pages)} pages" * (len(pages) > 1)
+        picture = f"{width} × {height}, {'grey' if channels == 1 else 'colour'}, {depth}{count}"
+        kernel = f"{self.kernel.shape[1]} × {self.kernel.shape[0]}, {self.kernel_source}"
+        solver.report({"picture": picture, "kernel": kernel} | measured.assumed | sentence)
+
+        nonnegative = solver.options["nonnegative"] or light == "linear"
+        reconstructor = solver.reconstructor(
+            measured.A,
+            sample=measured.y,
+            weights=measured.weights,
+            least_noise=measured.least_noise,
+            nonnegative=nonnegative,
+        )
+        solver.report(reconstructor.assumed)
+        with solver.progress(len(pages), "page") as show:
+            x, outcome = solve(reconstructor, measured.y, measured.weights, lambda share: show(share * len(pages)))
+        return [page.with_pixels(image) for page, image in zip(pages, measured.visible(x), strict=True)], outcome
+
+    def _light(self, pixels: Tensor, first: Picture, prepare: Callable[..., Any]) -> tuple[str, dict[str, str]]:
+        light, reason = self.light, "as given"
+        if self.factor > 1 or (light == "auto" and (first.white is None or self.solver.options["map"] is not None)):
+            return "encoded", {}
+        if light == "auto":
+            light, reason = choose_light(pixels, max(self.kernel.shape), partial(prepare, noise="white"))
+        if light == "linear":
+            return light, {"light": f"blurred in linear light and clipped: {reason} (or operator.light=encoded)"}
+        return light, {"light": f"blurred in its encoded values: {reason} (or operator.light=linear)"}
