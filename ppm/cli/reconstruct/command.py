@@ -121,7 +121,7 @@ def _spread(
     missing = set(blocks)
 
     def watch() -> None:
-        missing.difference_update(list(filter(volume.has, missing)))
+        missing.difference_update([block for block in missing if volume.has(block)])
         show(len(blocks) - len(missing))
 
     launcher.run(shares, partial(_solve_share, job.config, path, volume.folder.absolute()), volume.folder, watch)
