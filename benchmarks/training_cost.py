@@ -19,13 +19,15 @@ import torch
 from pytorch_lightning import Callback
 from torch.utils.flop_counter import FlopCounterMode
 
-from ppm.cli.train.job import build_module, build_problem
+from ppm.cli.operator_setup import build_operator
+from ppm.cli.train.assembly import build_module
 from ppm.cli.train.planning import config_of
-from ppm.training.hardware import activation_bytes
+from ppm.training.hardware import activation_bytes, find_device
 from ppm.training.loop import train
 from ppm.training.losses import noise_residual
 from ppm.training.module import PPMModule
-from ppm.training.noise import NoiseDataModule, draw
+from ppm.training.noise import NoiseDataModule
+from ppm.training.problem import draw
 from ppm.training.ranks import Ranks
 
 # NVIDIA's dense peak rates for an A100. float32 convolutions run as TF32.
@@ -35,7 +37,8 @@ ASSUMED_SHARE_OF_PEAK = (0.5, 0.25)
 
 def module_for(overrides: list[str]) -> PPMModule:
     config = config_of(*overrides)
-    return build_module(config, build_problem(config, Ranks()), Ranks(), checkpoint=None)
+    device = find_device(config["trainer"]["accelerator"])
+    return build_module(config, build_operator(config).to(device), device, Ranks())
 
 
 def now() -> float:

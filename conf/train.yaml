@@ -3,19 +3,26 @@ defaults:
   - model: drunet_small
   - operator: deblur
   - recipe: quick
+  - loss: null
+  - optimizer: null
+  - schedule: null
   - eval: samples
   - prior: bm3d
   - logger: csv
   - callbacks: none
   - launcher: local
   - sweep: null
+  - task: map
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 sigma: 0.01   # the noise in y; or a range, as [0.002,0.01], to train one map for all of it
 gamma: 0.05   # how far the map may move from v; or a range
 seed: 0
-loss: auto    # published or energy; auto takes the recipe's
+loss: auto       # published, energy, or your own _target_; auto takes the recipe's
+optimizer: null  # your own _target_; null is Adam
+schedule: null   # your own _target_; null is a warm-up and a cosine
+init: null       # a run or model file whose weights training starts from
 name: null    # labels folders and tables; null takes the operator's config name
 
 output: null  # the folder of the run or sweep; null takes hydra.run.dir or hydra.sweep.dir

@@ -1,4 +1,4 @@
-# Minutes on a laptop. auto takes the model's value from ppm.training.recipes.QUICK, as ppm.fit does.
+# Minutes on a laptop. auto takes the value from the `recipe` of the network's class, as ppm.fit does.
 name: quick
 steps: auto
 epochs: null

@@ -98,7 +98,7 @@ def _runs(accelerator: str) -> Lines:
     import torch
 
     from ppm.training.hardware import find_device, why_no_cuda
-    from ppm.training.rehearsal import small_operators
+    from ppm.training.self_test import small_operators
 
     device = find_device(accelerator)
     yield f"on {device}", True
@@ -111,7 +111,7 @@ def _runs(accelerator: str) -> Lines:
 
 
 def _run(name: str, operator: "Callable[[], LinearOperator]", device: "torch.device") -> Lines:
-    from ppm.training.rehearsal import rehearse
+    from ppm.training.self_test import self_test
 
-    for outcome in rehearse(operator, device):
-        yield f"{name}, {outcome.what}: {outcome.value:.2g} (at most {outcome.limit:g})", outcome.passed
+    for comparison in self_test(operator, device):
+        yield f"{name}, {comparison.what}: {comparison.value:.2g} (at most {comparison.limit:g})", comparison.passed

@@ -177,7 +177,7 @@ def _measure(F: "LearnedMap", protocol: "Protocol", record: Run) -> None:
     with ExitStack() as stack:
         loggers = []
         if uses_wandb(config) or logger_targets(config["logger"]):
-            from ppm.cli.train.additions import own_loggers
+            from ppm.cli.train.assembly import own_loggers
             from ppm.cli.train.tracking import wandb_run
             from ppm.reports.callback import log_evaluation
 

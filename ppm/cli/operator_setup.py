@@ -1,8 +1,8 @@
-"""From the ``operator`` config to the operator."""
+"""From the ``operator`` and ``model`` configs to what they describe."""
 
 from typing import TYPE_CHECKING, Any
 
-from ppm.cli.targets import BUILT_IN_OPERATORS, build
+from ppm.cli.targets import BUILT_IN_OPERATORS, build, has_target
 from ppm.errors import InputError
 
 if TYPE_CHECKING:
@@ -42,3 +42,13 @@ def build_operator(config: dict[str, Any]) -> "Operator":
             "Wrap it in ppm.operators.FunctionOperator, MatrixOperator or NonlinearOperator."
         )
     return A
+
+
+def build_model(config: dict[str, Any]) -> Any:
+    """The name of one of our networks, or the function that makes a user's own."""
+    from ppm.networks.catalogue import seeded
+
+    if not has_target(config["model"]):
+        return config["model"].get("name")
+    with seeded(config["seed"]):  # Modules among its arguments are made at once.
+        return build(config, {**config["model"], "_partial_": True}, "model")

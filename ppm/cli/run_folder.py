@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from ppm.atomic import write_text
-from ppm.cli.operator_setup import build_operator
-from ppm.cli.targets import foreign_targets, require_trust
+from ppm.cli.operator_setup import build_model, build_operator
+from ppm.cli.targets import foreign_targets, has_target, require_trust
 from ppm.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ FORMAT_VERSION = 1
 RECORD = "run.json"
 # `ppm evaluate` at another σ or γ writes a folder below this one. Its record's config has the key EVALUATES.
 PAIRS, EVALUATES = "pairs", "evaluates"
-RESULTS = ("model.safetensors", "results.json", "results.csv", "report.html", "figures", PAIRS)
+RESULTS = ("model.safetensors", "weights.safetensors", "results.json", "results.csv", "report.html", "figures", PAIRS)
 State = Literal["pending", "running", "interrupted", "failed", "finished"]
 _ESSENTIAL_KEYS = {"name", "sigma", "gamma", "seed", "operator", "model", "recipe"}
 
@@ -69,7 +69,7 @@ class Run:
 
     @property
     def model_path(self) -> Path:
-        return self.path / "model.safetensors"
+        return self.path / ("weights.safetensors" if self.config["operator"] is None else "model.safetensors")
 
     def require_training(self) -> None:
         if EVALUATES in self.config:
@@ -81,14 +81,16 @@ class Run:
             raise InputError(f"{self.path} has no model yet. Finish it with `ppm train resume={self.path}`.")
 
     def load_map(self, trust: bool = False) -> "LearnedMap":
-        """The trained map. Rebuilding a user's own operator imports what the config names, which needs ``trust``."""
+        """The trained map. A user's own operator or network is imported as the config says, which needs ``trust``."""
         import ppm
 
         self.require_model()
-        if not foreign_targets(self.config["operator"]):
-            return ppm.load(self.model_path)
-        require_trust(self.config["operator"], self.path, trust)
-        return ppm.load(self.model_path, operator=build_operator(self.config))
+        config = self.config
+        require_trust([config["operator"], config["model"]], self.path, trust)
+        A = build_operator(config) if foreign_targets(config["operator"]) else None
+        return ppm.load(
+            self.model_path, operator=A, network=build_model(config) if has_target(config["model"]) else None
+        )
 
     def set_results_aside(self) -> None:
         """Move the model and its evaluation, which further training is about to outdate, into ``earlier/``."""

@@ -1,5 +1,6 @@
 """Building what a config's ``_target_`` names, and importing a stored run's code only with consent."""
 
+import inspect
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -24,7 +25,12 @@ BUILT_IN_OPERATORS = tuple(
         "gaussian_kernel",
     )
 )
-_HARMLESS = (*BUILT_IN_OPERATORS, "pytorch_lightning.callbacks.EarlyStopping")
+_HARMLESS = (
+    *BUILT_IN_OPERATORS,
+    "pytorch_lightning.callbacks.EarlyStopping",
+    "torch.optim.AdamW",
+    "torch.optim.lr_scheduler.ConstantLR",
+)
 _STORED = "stored:"
 
 
@@ -40,6 +46,20 @@ def build(config: dict[str, Any], node: dict[str, Any], name: str) -> Any:
                 "Put its module beside the YAML file or in the current folder, or install it."
             ) from error
         raise InputError(f"{name}: {describe(error.__cause__ or error)}") from error
+
+
+def build_function(config: dict[str, Any], key: str) -> Any:
+    """The loss, or the function that makes the optimiser or schedule. A loss that is a function is not called."""
+    function = build(config, {**config[key], "_partial_": True}, key)
+    if key != "loss" or config[key].get("_partial_"):
+        return function
+    if not inspect.isclass(function.func) and inspect.signature(function.func).parameters.keys() >= {"sigma", "gamma"}:
+        return function
+    return build(config, config[key], key)
+
+
+def has_target(node: Any) -> bool:
+    return isinstance(node, dict) and "_target_" in node
 
 
 def reach_own_code(config: dict[str, Any]) -> None:

@@ -9,7 +9,6 @@ from ppm.checks import positive_number
 from ppm.errors import InputError
 from ppm.operators.nonlinear import require_linear
 from ppm.prox import DeepPPM, ProximalMap
-from ppm.prox.quality import is_poor
 
 DEFAULT_TOL = 0.01
 Tolerance = float | Literal["auto"] | None
@@ -22,7 +21,7 @@ def checked_tolerance(F: ProximalMap, tol: Tolerance) -> float | None:
     require_linear(F.operator, "LearnedL2", "Use F.agent(y) in ppm.reconstruction.mace, or ppm.reconstruct.")
     F.require_unchanged_operator()
     if tol == "auto":
-        return None if isinstance(F, DeepPPM) and F.network.span > 1 and not is_poor(F) else DEFAULT_TOL
+        return None if isinstance(F, DeepPPM) and F.network.span > 1 and not F.is_poor else DEFAULT_TOL
     return None if tol is None else positive_number("tol", tol)
 
 

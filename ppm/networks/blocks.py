@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ppm.batched import PerImage
 from ppm.errors import InputError
-from ppm.networks.base import Inverse, Network
+from ppm.networks.base import Inverse, LinearNetwork, Network
 from ppm.networks.lines import Lines, find_lines
 from ppm.operators import LinearOperator
 from ppm.operators.rotations import Rotations
@@ -18,13 +18,14 @@ from ppm.operators.rotations import Rotations
 MOST_BYTES = 2**30
 
 
-class Blocks(Network):
+class Blocks(LinearNetwork):
     """b ↦ Tᵀ V diag(1 / (e + λ)) Vᴴ T b, where T sorts b into blocks, with eigenvalues e and eigenvectors V.
 
     `LineBlocks` and `TurningBlocks` each have their T, and this class sets up whichever suits an operator.
     """
 
     name = "blocks"
+    recipe = {"loss": "energy", "steps": 0, "batch": 4, "learning_rate": 1e-2}
     vectors: Tensor
     values: Tensor
 
@@ -50,6 +51,7 @@ class Blocks(Network):
 class LineBlocks(Blocks):
     """The exact inverse, where AᵀA treats each line on its own. The arguments after λ are those of `Lines`."""
 
+    name = "blocks"
     exact = True
 
     def __init__(self, lam: float, shape: Sequence[int], free: Sequence[int], paired: bool, span: float = 1.0) -> None:
@@ -82,6 +84,7 @@ class LineBlocks(Blocks):
 class TurningBlocks(Blocks):
     """The inverse of AAᵀ + λI for a scan that is the same from every side, which leaves out the circle's steps."""
 
+    name = "blocks"
     side = "measurement"
     learns = False
     views: Tensor

@@ -1,71 +1,156 @@
-"""The networks by name."""
+"""From ``model=`` to a network: one of ours by name, the best of them for ``auto``, or a user's own."""
 
+import copy
 import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ppm.checks import require_finite
+from ppm.checks import positive_number, require_finite
 from ppm.errors import InputError
 from ppm.networks.base import Network
-from ppm.networks.blocks import Blocks
-from ppm.networks.choice import best_network
+from ppm.networks.blocks import Blocks, LineBlocks, TurningBlocks
 from ppm.networks.dense import Dense
 from ppm.networks.drunet import DRUNet, SmallDRUNet
 from ppm.networks.gated import Gated
-from ppm.networks.spectral import Spectral
-from ppm.operators import NonlinearOperator, Operator
-from ppm.operators.nonlinear import require_linear
+from ppm.networks.lines import find_lines
+from ppm.networks.own import as_network, check_network
+from ppm.networks.spectral import Spectral, energy_gain
+from ppm.operators import LinearOperator, Operator
 from ppm.precision import full_precision
 from ppm.ratios import NumberOrRange, Ratios
 
 NETWORKS: dict[str, Any] = {kind.name: kind for kind in (DRUNet, SmallDRUNet, Spectral, Dense, Blocks, Gated)}
+MEGABYTES = 256.0
+
+Model = str | nn.Module | Callable[..., nn.Module]
+"""A name in `NETWORKS` or ``"auto"``; a module; or a class, function or ``partial`` that makes one."""
+
+
+def network_class(model: Model, A: Operator | None = None) -> Any:
+    """The class whose attributes speak for ``model``. For ``auto`` that is the choice for which training matters."""
+    if isinstance(model, str) and model == "auto":
+        return Spectral if A is None or A.is_linear else Gated
+    if isinstance(model, str) or not callable(model):
+        if not isinstance(model, str) or model not in NETWORKS:
+            raise InputError(f"model must be one of auto, {', '.join(NETWORKS)}, or a module, but it is {model!r}.")
+        return NETWORKS[model]
+    kind = type(model) if isinstance(model, nn.Module) else getattr(model, "func", model)
+    return kind if isinstance(kind, type) and issubclass(kind, Network) else Network
 
 
 def build_network(
-    name: str, A: Operator, *, sigma: NumberOrRange, gamma: NumberOrRange, seed: int = 0, **options: Any
+    name: Model, A: Operator, *, sigma: NumberOrRange, gamma: NumberOrRange, seed: int = 0, **options: Any
 ) -> Network:
-    """A network set up for A and ready to train. ``options`` go to its ``for_operator``, or to `best_network`."""
-    set_up = _set_up(name, A)
-    known = [option for option in list(inspect.signature(set_up).parameters)[2:] if option != "span"]
-    if unknown := sorted(options.keys() - known):
+    """A network set up for A and ready to train. A module that is given is used itself, and not a copy.
+
+    ``options`` go to the class's ``for_operator``, or to `best_network`. ``seed`` fixes the first weights.
+    """
+    kind, ratios = network_class(name, A), Ratios.of(sigma, gamma)
+    require_suitable(kind, A)
+    with seeded(seed), torch.no_grad(), full_precision():
+        try:
+            network = as_network(_made(name, kind, A, ratios, options))
+        except Exception as error:  # a user's constructor may raise anything
+            if isinstance(name, str) or isinstance(error, InputError):
+                raise
+            raise InputError(f"The network cannot be built: {type(error).__name__}: {error}") from error
+        network.lam, network.span = ratios.lam, ratios.span
+        network.to(A.device)
+        if not is_catalogued(network):
+            check_network(network, A)
+    return network
+
+
+def _made(model: Model, kind: Any, A: Operator, ratios: Ratios, options: dict[str, Any]) -> Any:
+    if isinstance(model, nn.Module):
+        if options:
+            raise InputError(f"{', '.join(options)} cannot apply to a module that is built already. Leave it out.")
+        return model
+    if kind is Network and callable(model):
+        return model(**options)
+    set_up: Any = best_network if model == "auto" and A.is_linear else kind.for_operator
+    arguments, options = (model.args, model.keywords | options) if isinstance(model, partial) else ((), options)
+    parameters = inspect.signature(set_up).parameters
+    known = [option for option in list(parameters)[2:] if option != "span"]
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    if not takes_any and (unknown := sorted(options.keys() - known)):
+        name = model if isinstance(model, str) else kind.name
         raise InputError(f"Model {name} has no option {', '.join(unknown)}. It has: {', '.join(known) or 'none'}.")
-    ratios = Ratios.of(sigma, gamma)
-    if ratios.span > 1:
-        options["span"] = ratios.span
-    with torch.random.fork_rng(devices=[]), torch.no_grad(), full_precision():
-        torch.default_generator.manual_seed(seed)
-        return set_up(A, ratios.lam, **options).to(A.device)
+    span = {"span": ratios.span} if ratios.span > 1 and "span" in parameters else {}
+    return set_up(A, ratios.lam, *arguments, **options, **span)
+
+
+def best_network(A: LinearOperator, lam: float, megabytes: float = MEGABYTES, *, span: float = 1.0) -> Network:
+    """An exact network wins, the smallest first. The others are compared as they are set up, at the lowest λ.
+
+    Args:
+        megabytes: The most that the weights of blocks may take. The spectral network is a few images in size.
+    """
+    budget = positive_number("megabytes", megabytes) * 2**20
+    spectral = Spectral.for_operator(A, lam, span=span)
+    if spectral.exact or not A.exact_adjoint:
+        return spectral
+    if (lines := find_lines(A)) is not None and lines.bytes <= budget:
+        return LineBlocks.of(A, lines, lam, span)
+    if (rotations := A.rotations()) is None:
+        return spectral
+    if (dense := Dense.if_small(A, lam, span, budget)) is not None:
+        return dense
+    if TurningBlocks.bytes(rotations) > budget:
+        return spectral
+    turning = TurningBlocks.of(A, rotations, lam, span).to(A.device)
+    return max(spectral, turning, key=lambda network: energy_gain(network, A, lam / span)[0])
+
+
+def require_suitable(network: Network | type[Network], A: Operator) -> None:
+    if network.operators == "linear" and not A.is_linear:
+        raise InputError(
+            f"Model {network.name} needs a linear operator, but this {type(A).__name__} is nonlinear. Use model=gated."
+        )
+    if network.operators == "nonlinear" and A.is_linear:
+        raise InputError(
+            f"Model {network.name} is for a nonlinear operator, and {type(A).__name__} is linear. Use model=auto."
+        )
+
+
+def is_catalogued(network: Network) -> bool:
+    """Whether its name and settings rebuild it. Otherwise whoever loads it must bring the module."""
+    return isinstance(network, NETWORKS.get(network.name, ()))
 
 
 def restore_network(name: str, settings: dict[str, Any], weights: dict[str, Tensor]) -> Network:
     """The network that had this ``name``, these ``settings()`` and this ``state_dict()``."""
-    for key, value in weights.items():
-        require_finite(f"The weight {key}", value)
     # On the meta device, settings that do not fit the weights are found out before they cost any memory.
     with torch.device("meta"):
-        network = _kind(name).restored(settings)
+        network = network_class(name).restored(settings)
+    return with_weights(network, weights)
+
+
+def with_weights(network: Network, weights: dict[str, Tensor]) -> Network:
+    """A copy of ``network`` with copies of these weights, on their device and in their layout."""
+    for key, value in weights.items():
+        require_finite(f"The weight {key}", torch.view_as_real(value) if value.is_complex() else value)
+    network = copy.deepcopy(network)
     network.load_state_dict({key: value.clone() for key, value in weights.items()}, assign=True)
     return network
 
 
-def model_for(name: str, A: Operator) -> str:
-    """For a nonlinear operator, ``auto`` has only one choice."""
-    return Gated.name if name == "auto" and isinstance(A, NonlinearOperator) else name
-
-
-def _set_up(name: str, A: Operator) -> Any:
-    if isinstance(A, NonlinearOperator) and model_for(name, A) == Gated.name:
-        return Gated.for_operator
-    set_up = best_network if name == "auto" else _kind(name).for_operator
-    require_linear(A, f"Model {name}", "Use model=gated.")
-    if name == Gated.name:
-        raise InputError(f"Model gated is for nonlinear operators, and {type(A).__name__} is linear. Use model=auto.")
-    return set_up
-
-
-def _kind(name: str) -> Any:
-    if name not in NETWORKS:
-        raise InputError(f"model must be one of auto, {', '.join(NETWORKS)}, but it is {name!r}.")
-    return NETWORKS[name]
+@contextmanager
+def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """Within the block, torch's global generators on the CPU and on ``device`` start from ``seed``."""
+    generators = [torch.default_generator]
+    if device is not None and device.type == "cuda":
+        generators += torch.cuda.default_generators[device.index or 0 :][:1]
+    states = [generator.get_state() for generator in generators]
+    for generator in generators:
+        generator.manual_seed(seed)
+    try:
+        yield
+    finally:
+        for generator, state in zip(generators, states, strict=True):
+            generator.set_state(state)

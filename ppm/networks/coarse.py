@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ppm.batched import PerImage
-from ppm.networks.drift import drifted, new_drift
+from ppm.networks.base import drifted, new_drift
 
 _MOST_MODES = 256
 

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from ppm.batched import PerImage, spread
 from ppm.errors import InputError
-from ppm.networks.base import Inverse, Network, Side
+from ppm.networks.base import Inverse, LinearNetwork, Side
 from ppm.networks.blocks import MOST_BYTES, eigen, through_eigenvectors
 from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise
@@ -23,7 +23,7 @@ from ppm.operators.base import seeded_noise
 _STRIPS = 8
 
 
-class Dense(Network):
+class Dense(LinearNetwork):
     """b ↦ K⁻¹b, factorised once. It needs no training, and its size grows with the square of the problem's.
 
     Entries of b are arranged by orbit and group element. ``basis`` takes the group axis to the representations, on each
@@ -32,6 +32,7 @@ class Dense(Network):
 
     name = "dense"
     exact = True
+    recipe = {"loss": "energy", "steps": 0, "batch": 8, "learning_rate": 1e-2}
     members: Tensor
     shares: Tensor
     basis: Tensor
@@ -122,10 +123,12 @@ class Dense(Network):
 
     def at(self, lam: float | PerImage) -> Inverse:
         """Far from its one λ, two passes: a quadratic in the inverse that is right for eigenvalues of 0 and ∞."""
-        if self.span > 1 or (isinstance(lam, float) and self.serves(lam)):
-            return super().at(lam)
+        if self.span > 1:
+            return partial(self.solve, lam=lam)
+        if isinstance(lam, float) and self.serves(lam):
+            return self.solve
         if bool((self.each(lam) / self.lam).log().abs().max() < math.log(2)):
-            return super().at(lam)
+            return self.solve
         return partial(self._two_passes, self.lam * (self.lam / self.each(lam) - 1))
 
     def _two_passes(self, factor: PerImage, b: Tensor) -> Tensor:

@@ -10,8 +10,7 @@ from torch import Tensor, nn
 from ppm.batched import Images, PerImage
 from ppm.checks import whole_number
 from ppm.errors import InputError
-from ppm.networks.base import Network
-from ppm.networks.drift import drifted, new_drift
+from ppm.networks.base import Network, drifted, new_drift
 from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise
 
@@ -24,7 +23,10 @@ class DRUNet(Network):
     """
 
     name = "drunet"
-    symmetric = False
+    operators = "linear"
+    takes_bf16 = True
+    recipe = {"steps": 2000, "batch": 8, "learning_rate": 2e-4, "patch": 64}
+    range_recipe = {"loss": "energy", "steps": 4000}
 
     def __init__(
         self,
@@ -140,6 +142,7 @@ class SmallDRUNet(DRUNet):
     """The same design at a size that trains in minutes on a CPU. A fifth scale lets it see across a CT slice."""
 
     name = "drunet_small"
+    recipe = {"steps": 3000, "batch": 2, "learning_rate": 5e-3, "beta2": 0.9, "patch": 64}
 
     @classmethod
     def for_operator(

@@ -9,9 +9,8 @@ from torch import Tensor, nn
 from ppm.batched import Images, Measurements, PerImage
 from ppm.checks import whole_number
 from ppm.errors import InputError
-from ppm.networks.base import Network
-from ppm.networks.drift import drifted, new_drift
-from ppm.networks.typical import local_gain, typical_inverse
+from ppm.networks.average_jacobian import local_gain, typical_inverse
+from ppm.networks.base import Network, drifted, new_drift
 from ppm.operators import NonlinearOperator
 
 # As a share of the image's range of values: about how far a proximal map moves a pixel at an edge.
@@ -26,7 +25,9 @@ class Gated(Network):
     """
 
     name = "gated"
-    symmetric = False
+    operators = "nonlinear"
+    takes_bf16 = True
+    recipe = {"loss": "energy", "steps": 8000, "batch": 4, "learning_rate": 5e-3, "beta2": 0.99, "patch": 48}
 
     def __init__(
         self,
@@ -56,8 +57,9 @@ class Gated(Network):
             raise InputError(f"Model gated needs (channel, height, width), not {A.input_shape}. Use GaussNewton.")
         return cls(lam, A.input_shape[0], width, blocks, A.value_range, A.typical()[2].norm() ** 2, span)
 
-    def answer(self, A: NonlinearOperator, v: Images, y: Measurements, lam: float | PerImage) -> Images:
+    def answer(self, A: NonlinearOperator, v: Images | None, y: Measurements, lam: float | PerImage) -> Images:
         """h, for one A, two Jᵀ and one pass through the network."""
+        assert v is not None
         Av, J = A.linearized(v)
         P, log_s = typical_inverse(A, lam), local_gain(A, J, v).to(self.dtype).log_().mul_(-0.75)
         z = J.adjoint(y - Av).to(self.dtype) * log_s.exp()

@@ -1,25 +1,23 @@
 """The spectral network: linear, as the true map is, and set up from A and Aᵀ alone."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from ppm.batched import PerImage
-from ppm.networks.base import Inverse, Network, Side
+from ppm.batched import PerImage, dot, norm, ratio
+from ppm.networks.base import Inverse, LinearNetwork, Network, Side, drifted, new_drift
 from ppm.networks.coarse import CoarseLayer, apply_coarse, mode_counts
-from ppm.networks.drift import drifted, new_drift
-from ppm.networks.kept import Kept
 from ppm.networks.spectrum import estimates, inverse, tapered_estimate
-from ppm.networks.trial import trial
 from ppm.operators import LinearOperator
+from ppm.operators.base import seeded_noise
 from ppm.operators.filtering import filtered
 
 
-class Spectral(Network):
+class Spectral(LinearNetwork):
     """b ↦ w ⊙ ifft(m ⊙ fft(pad(w ⊙ b))) + coarse(b), with a learned weight w and a positive multiplier m.
 
     The transform runs over all axes but the channels. Where a few channels are coupled, as the real and imaginary parts
@@ -28,6 +26,8 @@ class Spectral(Network):
     """
 
     name = "spectral"
+    recipe = {"loss": "energy", "steps": 800, "batch": 4, "learning_rate": 3e-2}
+    range_recipe = {"steps": 1000, "batch": 8, "learning_rate": 2e-2, "beta2": 0.95}
     start: Tensor
 
     def __init__(
@@ -52,7 +52,7 @@ class Spectral(Network):
         self.register_buffer("start", torch.ones(start_shape))
         self.weight_drift, self.gain_drift = new_drift(self.weight, span), new_drift(self.log_gain, span)
         self.coarse = CoarseLayer(shape[1:], modes, span) if modes else None
-        self._kept = Kept()
+        self._cache = FactorCache()
 
     @classmethod
     def for_operator(cls, A: LinearOperator, lam: float, coarse: bool = True, *, span: float = 1.0) -> Network:
@@ -75,7 +75,7 @@ class Spectral(Network):
     def _best_on_noise(cls, A: LinearOperator, lam: float, span: float) -> Self:
         best, best_gain = None, -math.inf
         for candidate in cls._candidates(A, lam, span):
-            gain, residual = trial(candidate, A, lam)
+            gain, residual = energy_gain(candidate, A, lam)
             if residual < 1e-5:
                 candidate.exact = True
                 return candidate
@@ -119,13 +119,15 @@ class Spectral(Network):
     def forward(self, b: Tensor, lam: float | PerImage | None = None) -> Tensor:
         if self.span > 1:
             return self._linear(b, *self._factors_at(self.lam if lam is None else lam))
-        return self._linear(b, *(self._kept.values() or self._factors()))
+        return self._linear(b, *(self._cache.values() or self._factors()))
 
     def at(self, lam: float | PerImage) -> Inverse:
         """w²m stands for 1 / (spectrum + λ), which says how it follows λ."""
-        if self.span > 1 or self.mixing or (not isinstance(lam, Tensor) and self.serves(lam)):
-            return super().at(lam)
-        w, m, *coarse = self._kept.values() or self._factors()
+        if self.span > 1:
+            return partial(self.solve, lam=lam)  # A number stays one, so that its factors are kept.
+        if self.mixing or (not isinstance(lam, Tensor) and self.serves(lam)):
+            return self.solve
+        w, m, *coarse = self._cache.values() or self._factors()
         change = torch.as_tensor(lam, dtype=w.dtype, device=w.device).view(-1, *[1] * len(self.shape)) - self.lam
         # Training has moved m, so for a smaller λ only the untrained start is sure to keep the denominator positive.
         w2 = w.square().mean()
@@ -157,7 +159,7 @@ class Spectral(Network):
             m = start * (self.log_gain.exp() / math.prod(self.grid))
             return (self.weight, m.to(m.dtype.to_complex()), *(self.coarse.factors() if self.coarse else ()))
 
-        return self._kept.make(make, sources=[*self.parameters(), self.start])
+        return self._cache.make(make, sources=[*self.parameters(), self.start])
 
     def _factors_at(self, lam: float | PerImage) -> tuple[Tensor, ...]:
         """Those of a range, for each image. They are kept for as long as one λ is asked for."""
@@ -173,7 +175,7 @@ class Spectral(Network):
 
         if isinstance(lam, Tensor):
             return make()
-        return self._kept.values(lam) or self._kept.make(make, [*self.parameters(), self.start], lam)
+        return self._cache.values(lam) or self._cache.make(make, [*self.parameters(), self.start], lam)
 
     def _start_at(self, change: PerImage) -> Tensor:
         """(start⁻¹ + change)⁻¹."""
@@ -184,13 +186,62 @@ class Spectral(Network):
         return (torch.linalg.inv(shifted) @ start).movedim((-2, -1), (1, 2))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._kept = Kept()
+        self._cache = FactorCache()
         return super()._apply(fn, recurse)
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
-        self._kept = Kept()
+        self._cache = FactorCache()
         super()._load_from_state_dict(*arguments)
+
+    def start_from(self, weights: Mapping[str, Tensor]) -> None:
+        """The learned weights are relative to a start that belongs to one λ, so this network keeps its own."""
+        super().start_from({**weights, **dict(self.named_buffers())})
 
     def settings(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in ("side", "shape", "grid", "channels", "mixing")}
         return {**self.ratio_settings(), **plain, "modes": () if self.coarse is None else self.coarse.modes}
+
+
+@torch.no_grad()
+def energy_gain(network: Network, A: LinearOperator, lam: float) -> tuple[float, float]:
+    """On one draw of noise: the energy gained at the best step in the network's direction, and the residual."""
+    eps, w = seeded_noise(A.input_shape, 8, A.device), seeded_noise(A.output_shape, 9, A.device)
+    r = (A(eps) + lam**0.5 * w) / A.norm()
+    z, h = A.adjoint(r).double(), network.correction(A, r, lam).double()
+    Kh = A.normal(h) + lam * h
+    return float(ratio(dot(z, h) ** 2, dot(h, Kh))), float(norm(Kh - z) / norm(z))
+
+
+class FactorCache:
+    """Holds tensors derived from frozen weights, until one of their sources is changed in place, or starts to train."""
+
+    def __init__(self) -> None:
+        self._versions: list[tuple[Tensor, int]] = []
+        self._values: tuple[Tensor, ...] = ()
+        self._key: Hashable = None
+
+    def values(self, key: Hashable = None) -> tuple[Tensor, ...]:
+        """The tensors kept under ``key``, or none if they are out of date."""
+        if key != self._key:
+            return ()
+        for source, version in self._versions:
+            if source._version != version or source.requires_grad:
+                return ()
+        return self._values
+
+    def make(
+        self, derive: Callable[[], tuple[Tensor, ...]], sources: list[Tensor], key: Hashable = None
+    ) -> tuple[Tensor, ...]:
+        # An inference tensor has no version to watch.
+        if any(source.requires_grad or source.is_inference() for source in sources):
+            self._versions, self._values = [], ()
+            return derive()
+        # What is made in inference mode could not take part in a later backward pass.
+        with torch.inference_mode(False):
+            self._values, self._key = derive(), key
+        self._versions = [(source, source._version) for source in sources]
+        return self._values
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy starts empty, since its owner's weights are copies too."""
+        return FactorCache, ()

@@ -1,7 +1,10 @@
 """Tests of an operator by random probes: is it linear, is its transpose or Jacobian true, is it the one we had?"""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 import torch
+from torch import Tensor
 
 from ppm.batched import dot
 from ppm.errors import InputError
@@ -99,21 +102,45 @@ def _closed_form_defect(A: LinearOperator) -> float:
 
 @torch.no_grad()
 @full_precision()
-def probe_response(A: Operator) -> list[float]:
-    """32 random sums over A's response to a fixed image: a fingerprint that is small enough to store.
+def fingerprint(function: Callable[[Tensor], Tensor], shape: Sequence[int], device: torch.device) -> list[float]:
+    """32 random sums over the response to a fixed image, which are few enough to store.
 
-    The probe comes from NumPy's legacy generator, whose stream is frozen; torch's may change between versions.
+    The image comes from NumPy's legacy generator, whose stream is frozen; torch's may change between versions.
     """
     random = np.random.RandomState(0)
-    probe = torch.from_numpy(random.standard_normal((1, *A.input_shape)).astype(np.float32))
-    response = A.probe(probe.to(A.device)).cpu().double().numpy().ravel()
+    probe = torch.from_numpy(random.standard_normal((1, *shape)).astype(np.float32))
+    response = function(probe.to(device)).cpu().double().numpy().ravel()
     signed = response * random.choice([-1.0, 1.0], len(response))
     return [float(part.sum()) for part in np.array_split(signed, 32)]
 
 
+def probe_response(A: Operator) -> list[float]:
+    """The `fingerprint` of an operator. Unlike a config, it shows when a user's code has changed."""
+    return fingerprint(A.probe, A.input_shape, A.device)
+
+
+def require_response(A: Operator, expected: list[float], subject: str = "It") -> None:
+    """Refuse an operator that does not have the fingerprint that was stored with ``subject``."""
+    response = _first_checkpoints_response(A) if len(expected) == 64 else probe_response(A)
+    if not same_response(response, expected):
+        raise InputError(
+            f"{subject} was trained for another operator: the response of this {type(A).__name__} to a test image is "
+            f"{response_mismatch(response, expected):.1%} off. The operator's code and data must stay the same, and "
+            "anything random in it needs a fixed seed. Use the one that it was trained for, or train a new map."
+        )
+
+
+@torch.no_grad()
+@full_precision()
+def _first_checkpoints_response(A: Operator) -> list[float]:
+    """Checkpoints of version 1 hold 64 sums, for another image."""
+    y = A.probe(seeded_noise(A.input_shape, 0, A.device)).flatten().double().cpu()
+    return [float(y[first::64].sum()) for first in range(64)]
+
+
 def response_mismatch(response: list[float], expected: list[float]) -> float:
     """The relative distance between two results of `probe_response`."""
-    return float(np.linalg.norm(np.subtract(response, expected)) / np.linalg.norm(expected))
+    return float(np.linalg.norm(np.subtract(response, expected)) / (np.linalg.norm(expected) or 1))
 
 
 def same_response(response: list[float], expected: list[float]) -> bool:

@@ -2,9 +2,8 @@
 
 from ppm.prox.base import ConvergenceWarning, ProximalMap
 from ppm.prox.classical import Analytic, ConjugateGradient, GradientDescent, reference_map
-from ppm.prox.deep import DeepPPM, NonlinearPPM, load
+from ppm.prox.deep import DeepPPM, NonlinearPPM, PoorMapWarning, load
 from ppm.prox.gauss_newton import GaussNewton
-from ppm.prox.quality import PoorMapWarning
 from ppm.prox.solver import Solution
 
 __all__ = [

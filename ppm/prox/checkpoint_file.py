@@ -1,4 +1,4 @@
-"""A checkpoint of ``ppm train``, and the map in it. Its stored config says how to rebuild operator and network."""
+"""Reading a checkpoint. One of version 2 holds the record of a model file; one of version 1 only its run's config."""
 
 import zipfile
 from pathlib import Path
@@ -7,17 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ppm.checks import require_finite
 from ppm.errors import InputError
-from ppm.networks import NETWORKS, DRUNet, Network, build_network
-from ppm.operators import NonlinearOperator, Operator, gaussian_kernel
-from ppm.precision import full_precision
+from ppm.networks import build_network
+from ppm.networks.catalogue import network_class
+from ppm.operators import Operator, gaussian_kernel
+from ppm.operators.verification import probe_response, require_response
 from ppm.ratios import Ratios
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Checkpoint = dict[str, Any]
-
-_PROBE_SIZE = 64
 
 
 class DamagedCheckpointError(InputError):
@@ -41,49 +39,48 @@ def read_checkpoint(path: Path) -> Checkpoint:
     return checkpoint
 
 
-@torch.no_grad()
-@full_precision()
-def operator_probe(A: Operator) -> Tensor:
-    """A few sums over A's response to fixed noise. Unlike a config, they show when a user's code has changed."""
-    x = torch.randn(1, *A.input_shape, dtype=torch.float32, generator=torch.Generator().manual_seed(0))
-    y = A.probe(x.to(A.device)).flatten().double().cpu()
-    return torch.stack([y[first::_PROBE_SIZE].sum() for first in range(_PROBE_SIZE)])
+def weights_in(checkpoint: Checkpoint) -> dict[str, Tensor]:
+    """The network's weights at the checkpoint's own step."""
+    state = checkpoint["state_dict"]
+    return {name.removeprefix("network."): value for name, value in state.items() if name.startswith("network.")}
+
+
+def response_in(checkpoint: Checkpoint) -> list[float]:
+    """The fingerprint of the operator that it was trained for."""
+    return checkpoint["map"]["operator"]["probe_response"] if "map" in checkpoint else checkpoint["probe"].tolist()
 
 
 def network_options(config: dict[str, Any]) -> dict[str, Any]:
-    """What a run's config passes to `build_network`."""
+    """What a run's config passes to `build_network` for one of our networks."""
     model = config["model"]
-    from_recipe = config["recipe"]["drunet"] if trains_a_drunet(config) else {}
+    from_recipe = config["recipe"]["drunet"] if model["name"].startswith("drunet") else {}
     return from_recipe | {key: value for key, value in model.items() if key != "name" and value is not None}
 
 
-def trains_a_drunet(config: dict[str, Any]) -> bool:
-    return issubclass(NETWORKS.get(config["model"]["name"], Network), DRUNet)
-
-
-def patch_of(config: dict[str, Any], A: Operator) -> int | None:
-    """The size of the patch that a run trains on. The weights of the linear networks have the operator's size."""
-    return config["recipe"]["patch"] if trains_a_drunet(config) or isinstance(A, NonlinearOperator) else None
-
-
-def map_in(checkpoint: Checkpoint, operator: Operator | None) -> tuple[Operator, Network, float, float]:
-    """The operator, the network with the weights of the checkpoint's own step, σ and γ."""
-    config, expected = checkpoint["config"], checkpoint["probe"]
+def migrated_record(checkpoint: Checkpoint, operator: Operator | None) -> dict[str, Any]:
+    """The record that a checkpoint of version 1 lacks, by building its operator and network again."""
+    config = checkpoint["config"]
     A = _built(config["operator"]) if operator is None else operator
-    if not (mismatch := float((operator_probe(A) - expected).norm() / expected.norm())) <= 2e-3:
-        raise InputError(
-            f"It was trained for another operator: the response of this {type(A).__name__} to a test image is "
-            f"{mismatch:.1%} off. Load it with the operator that it was trained for, or train a new map."
-        )
-    patch = patch_of(config, A)
-    noise = {"sigma": config["sigma"], "gamma": config["gamma"]}
-    trained_on = A if patch is None else A.patch(patch).to(A.device)
-    network = build_network(config["model"]["name"], trained_on, **noise, **network_options(config))
-    weights = {name.removeprefix("network."): value for name, value in checkpoint["state_dict"].items()}
-    for name, value in weights.items():
-        require_finite(f"The weight {name}", value)
-    network.load_state_dict(weights)
-    return A, network, *Ratios.of(**noise)[:2]
+    require_response(A, response_in(checkpoint))
+    name, patch, ratios = (
+        config["model"]["name"],
+        config["recipe"]["patch"],
+        Ratios.of(config["sigma"], config["gamma"]),
+    )
+    trained_on = A.patch(patch).to(A.device) if patch and network_class(name, A).trains_on_patches else A
+    network = build_network(name, trained_on, sigma=config["sigma"], gamma=config["gamma"], **network_options(config))
+    return {
+        "format_version": 1,
+        "sigma": ratios.sigma,
+        "gamma": ratios.gamma,
+        "network": {"name": network.name, "settings": network.settings()},
+        "operator": operator_record(A),
+    }
+
+
+def operator_record(A: Operator) -> dict[str, Any]:
+    shapes = {"input_shape": A.input_shape, "output_shape": A.output_shape}
+    return {**A.record(), **shapes, "probe_response": probe_response(A)}
 
 
 def _built(node: Any) -> Any:

@@ -3,6 +3,7 @@
 import copy
 import math
 import os
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -10,7 +11,8 @@ from torch import Tensor
 
 from ppm.batched import Images, Measurements, norm
 from ppm.errors import InputError
-from ppm.networks import Gated, Network
+from ppm.networks import Network
+from ppm.networks.catalogue import Model, require_suitable
 from ppm.operators import LinearOperator, NonlinearOperator, Operator
 from ppm.operators.verification import probe_response, response_mismatch, same_response
 from ppm.prox.agents import ConvolvingAgent
@@ -19,6 +21,13 @@ from ppm.prox.gauss_newton import GaussNewton, Point, no_bound, refuse_gradients
 from ppm.prox.model_file import StoredMap, read_model, write_model
 from ppm.prox.preconditioning import preconditioner
 from ppm.prox.solver import KrylovMethod, Solution
+
+POOR = 0.2
+"""The Res-NRMSE on noise above which a map is poor. The publication's are at 6 to 12 % on real images."""
+
+
+class PoorMapWarning(UserWarning):
+    """One network call is far from the proximal map."""
 
 
 class LearnedMap(ProximalMap):
@@ -29,7 +38,7 @@ class LearnedMap(ProximalMap):
     """The Res-NRMSE of one call on noise, the worst in its range, as measured when training ended."""
 
     def _keep(self, network: Network) -> None:
-        A = self.operator
+        require_suitable(network, A := self.operator)
         # Weights that are made in inference mode could take no part in a later backward pass.
         with torch.inference_mode(False):
             self.network = copy.deepcopy(network).eval().requires_grad_(False).to(A.device)
@@ -42,6 +51,22 @@ class LearnedMap(ProximalMap):
         """The lowest and highest σ/γ at which ``F(v, y)`` is one network call."""
         lam, span = self.network.lam, self.network.span
         return math.sqrt(lam / span), math.sqrt(lam * span)
+
+    @property
+    def is_poor(self) -> bool:
+        """Whether one call is known to be too far off for plain calls."""
+        return self.one_call_error is not None and self.one_call_error > POOR
+
+    def warn_if_poor(self, stacklevel: int = 2) -> None:
+        if self.is_poor:
+            where = " at the worst σ/γ of its range" * (self.network.span > 1)
+            warnings.warn(
+                f"One call of this {self.network.name} map is {self.one_call_error:.0%} off on noise{where}, too much "
+                "for plain calls F(v, y). F.solve(v, y, tol=…) and warm agents, F.agent(y, steps=…), are right all the "
+                "same.",
+                PoorMapWarning,
+                stacklevel=stacklevel,
+            )
 
     def takes_one_call(self) -> bool:
         return self.network.serves(self.lam)
@@ -77,8 +102,6 @@ class DeepPPM(LearnedMap):
 
     def __init__(self, A: LinearOperator, network: Network, *, sigma: float, gamma: float) -> None:
         super().__init__(A, sigma=sigma, gamma=gamma)
-        if isinstance(network, Gated):
-            raise InputError(f"A gated network is for a nonlinear operator, and {type(A).__name__} is linear.")
         self._keep(network)
 
     def forward(self, v: Images, y: Measurements) -> Images:
@@ -116,12 +139,8 @@ class NonlinearPPM(LearnedMap, GaussNewton):
     ``solve(tol=…)`` and ``agent(steps=…)`` go on from its answer by preconditioned `GaussNewton` rounds.
     """
 
-    network: Gated
-
     def __init__(self, A: NonlinearOperator, network: Network, *, sigma: float, gamma: float) -> None:
         super().__init__(A, sigma=sigma, gamma=gamma, tol=self._default_tol, precondition=True)
-        if not isinstance(network, Gated):
-            raise InputError(f"A {network.name} network needs a linear operator, but this one is nonlinear.")
         self._keep(network)
 
     def forward(self, v: Images, y: Measurements) -> Images:
@@ -152,15 +171,22 @@ class NonlinearPPM(LearnedMap, GaussNewton):
 
 
 def learned_map(A: Operator, network: Network, *, sigma: float, gamma: float) -> LearnedMap:
-    if isinstance(A, NonlinearOperator):
-        return NonlinearPPM(A, network, sigma=sigma, gamma=gamma)
-    return DeepPPM(A, network, sigma=sigma, gamma=gamma)  # type: ignore[arg-type]
+    return (DeepPPM if A.is_linear else NonlinearPPM)(A, network, sigma=sigma, gamma=gamma)  # type: ignore[arg-type]
 
 
-def load(path: str | os.PathLike[str], operator: Operator | None = None) -> LearnedMap:
-    """Open a saved map or a checkpoint. Pass ``operator`` for one of your own; a built-in one is rebuilt."""
+def load(path: str | os.PathLike[str], operator: Operator | None = None, network: Model | None = None) -> LearnedMap:
+    """Open a saved map or a checkpoint. A file never names code, so what is your own must be passed.
+
+    Args:
+        path: A model file, or a checkpoint of ``ppm train`` or of a Trainer.
+        operator: The operator that the map was trained for. A built-in one is rebuilt without this.
+        network: Your own module, built with the arguments that it was trained with. It is copied, and left as it is.
+
+    Raises:
+        InputError: If the file is damaged, or the operator or network is missing or not the one that was trained.
+    """
     with torch.inference_mode(False):
-        stored = read_model(path, operator)
+        stored = read_model(path, operator, network)
     F = learned_map(stored.operator, stored.network, sigma=stored.sigma, gamma=stored.gamma)
     F.one_call_error = stored.one_call_error
     return F

@@ -10,8 +10,8 @@ from torch import Tensor
 from ppm.batched import Images, Measurements, PerImage, dot, norm, spread, unit_norm
 from ppm.checks import positive_number, whole_number
 from ppm.errors import InputError
+from ppm.networks.average_jacobian import typical_inverse
 from ppm.networks.base import Inverse
-from ppm.networks.typical import typical_inverse
 from ppm.operators import NonlinearOperator
 from ppm.operators.general import Operator, require_operator
 from ppm.precision import full_precision

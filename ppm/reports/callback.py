@@ -15,6 +15,7 @@ from ppm.evaluation.protocol import Protocol
 from ppm.evaluation.results import Results, Row
 from ppm.reports.run_report import write_report
 from ppm.reports.terminal import announce, progress_bars
+from ppm.training.ranks import StartedRanks
 
 
 def evaluation_callbacks(
@@ -67,6 +68,11 @@ class EvaluationReport(Callback):
         self._publish(trainer, ".", self.show)
         if trainer.is_global_zero and self.evaluation.unfinished:
             shutil.rmtree(self.evaluation.unfinished, ignore_errors=True)
+        # A user's script goes on in every process. Those of ppm train wait on the host, and need no results.
+        if trainer.world_size > 1 and not isinstance(
+            getattr(trainer.strategy, "cluster_environment", None), StartedRanks
+        ):
+            self.results = trainer.strategy.broadcast(self.results)
 
     def _publish(self, trainer: Trainer, subfolder: str, show: bool) -> None:
         findings, self.evaluation.findings = self.evaluation.findings, None

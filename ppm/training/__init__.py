@@ -7,10 +7,11 @@ if TYPE_CHECKING:
     from ppm.training.module import PPMModule
     from ppm.training.noise import NoiseDataModule
     from ppm.training.options import Hardware
+    from ppm.training.recipes import Recipe
 
-__all__ = ["Hardware", "NoiseDataModule", "PPMModule"]
+__all__ = ["Hardware", "NoiseDataModule", "PPMModule", "Recipe"]
 
-_MODULES = {"PPMModule": "module", "NoiseDataModule": "noise", "Hardware": "options"}
+_MODULES = {"PPMModule": "module", "NoiseDataModule": "noise", "Hardware": "options", "Recipe": "recipes"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,17 +1,15 @@
 """Carrying a user's callbacks through a checkpoint, so that a resumed run calls them as one never stopped does."""
 
-import io
-import pickle
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import StochasticWeightAveraging
 
-from ppm.errors import InputError
 from ppm.training.loop import start_at
-from ppm.training.module import PPMModule
+from ppm.training.resumable import ResumableModule, require_plain
 
 
 class CallbackStates(Callback):
@@ -23,7 +21,7 @@ class CallbackStates(Callback):
 
     def __init__(
         self,
-        module: PPMModule,
+        module: ResumableModule,
         callbacks: Mapping[str, Callback],
         settings: Mapping[str, Any],
         checkpoint: dict[str, Any] | None,
@@ -41,7 +39,7 @@ class CallbackStates(Callback):
         for name, callback in self.callbacks.items():
             state = callback.state_dict()
             callback.on_save_checkpoint(trainer, self.module, checkpoint)
-            _require_plain(name, [state, [checkpoint[key] for key in checkpoint.keys() - ours]])
+            require_plain(f"callbacks.{name}", [state, [checkpoint[key] for key in checkpoint.keys() - ours]])
             checkpoint["callback_states"][name] = {"settings": self.settings[name], "state": state}
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -67,26 +65,22 @@ class CallbackStates(Callback):
             trainer.validating = True
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not self._owed_the_epochs_end:
+        if not (owed := self._owed_the_epochs_end):
             return
+        self._owed_the_epochs_end = []
         for row in self.module.history:
             trainer.callback_metrics.update({key: torch.tensor(row[key]) for key in row.keys() - {"step"}})
         step, epoch = trainer.global_step, trainer.current_epoch
         start_at(trainer, step, epoch - 1)
-        for callback in self._owed_the_epochs_end:
+        for callback in owed:
             callback.on_train_epoch_end(trainer, pl_module)
         start_at(trainer, step, epoch)
 
-
-def _require_plain(name: str, state: Any) -> None:
-    """Checkpoints are read with ``weights_only``, and one other object would make the whole file unreadable."""
-    contents = io.BytesIO()
-    try:
-        torch.save(state, contents)
-        contents.seek(0)
-        torch.load(contents, map_location="cpu", weights_only=True)
-    except (pickle.PickleError, TypeError, AttributeError) as error:
-        raise InputError(
-            f"The state of callbacks.{name} cannot go into a checkpoint. "
-            "Let its state_dict hold only tensors, numbers, strings, lists and dicts."
-        ) from error
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Resumed after its last step, a run never gets to the hook in which SWA puts in its average."""
+        for callback in self._owed_the_epochs_end:
+            if isinstance(callback, StochasticWeightAveraging) and callback.n_averaged is None:
+                start_at(trainer, trainer.global_step, trainer.max_epochs or 0)
+                self.module.on_train_epoch_end()
+                callback.on_train_end(trainer, pl_module)
+                self.module.on_train_end()

@@ -14,10 +14,8 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from ppm.atomic import atomic_path, write_text
 from ppm.errors import InputError
 from ppm.prox.checkpoint_file import FORMAT_VERSION, Checkpoint, DamagedCheckpointError, read_checkpoint
-from ppm.prox.quality import warn_if_poor
-from ppm.training.accuracy import measured
 from ppm.training.callback_states import CallbackStates
-from ppm.training.module import PPMModule
+from ppm.training.resumable import ResumableModule
 from ppm.training.signals import Interrupted
 
 
@@ -68,22 +66,23 @@ class CheckpointFolder:
 
 
 class SaveRun(Callback):
-    """Checkpoints after each validation, every ``seconds`` and on a signal; the model file when training ends.
+    """Checkpoints after each validation, every ``seconds`` and on a signal; the ``model`` file when training ends.
 
     For rank zero only. ``config`` is stored with each checkpoint, so that one copied elsewhere can still be resumed.
     """
 
     def __init__(
-        self, module: PPMModule, run: Path, seconds: float, config: dict[str, Any], states: CallbackStates
+        self, module: ResumableModule, model: Path, seconds: float, config: dict[str, Any], states: CallbackStates
     ) -> None:
         self.module = module
-        self.run = run
-        self.folder = CheckpointFolder(run / "checkpoints")
+        self.model = model
+        self.folder = CheckpointFolder(model.parent / "checkpoints")
         self.seconds = seconds
         self.config = config
         self.states = states
         self._saved_at = time.monotonic()
         self._saved_position = (module.step, module.validated_step)
+        self._saved_best = module.best
 
     def on_train_batch_end(self, *hook_arguments: Any) -> None:
         if time.monotonic() - self._saved_at >= self.seconds:
@@ -98,9 +97,9 @@ class SaveRun(Callback):
             self._save()
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        F = measured(self.module.proximal_map(best=True))
-        F.save(self.run / "model.safetensors")
-        warn_if_poor(F)
+        if self.module.best is not self._saved_best:  # as when a callback has put in averaged weights
+            self._save(is_best=self.module.best["step"] == self.module.step)
+        self.module.save(self.model)
         self._write_history()
 
     def _save(self, is_best: bool = False) -> None:
@@ -110,6 +109,7 @@ class SaveRun(Callback):
             self.states.add_to(checkpoint)
             self.folder.write(checkpoint, is_best)
             self._saved_position = (self.module.step, self.module.validated_step)
+            self._saved_best = self.module.best
             self._write_history()
         self._saved_at = time.monotonic()
 
@@ -119,4 +119,4 @@ class SaveRun(Callback):
         writer = csv.DictWriter(text, list(dict.fromkeys(key for row in self.module.history for key in row)))
         writer.writeheader()
         writer.writerows(self.module.history)
-        write_text(self.run / "metrics.csv", text.getvalue())
+        write_text(self.model.parent / "metrics.csv", text.getvalue())

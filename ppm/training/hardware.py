@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from ppm.errors import InputError
-from ppm.networks import DRUNet, Gated, Network
 from ppm.precision import has_fast_bf16
 from ppm.training.options import Hardware, require_accelerator
 
@@ -17,16 +16,16 @@ _GPU_ACTIVATION_SHARE = 0.6
 _SET_BY_SLURM_FOR_GPUS = ("SLURM_GPUS_ON_NODE", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS")
 
 
-def uses_bf16(hardware: Hardware, network: Network, device: torch.device) -> bool:
-    if not isinstance(network, DRUNet | Gated):
-        if hardware.precision == "bf16":
-            raise InputError(f"The {network.name} network cannot run in bf16. Set the precision to auto.")
-        return False
-    return hardware.precision == "bf16" or (hardware.precision == "auto" and has_fast_bf16(device))
+def uses_bf16(hardware: Hardware, takes_bf16: bool | None, name: str, device: torch.device) -> bool:
+    """``takes_bf16`` and ``name`` are the network's."""
+    if hardware.precision == "bf16" and takes_bf16 is False:
+        raise InputError(f"The {name} network cannot run in bf16. Set the precision to auto.")
+    return hardware.precision == "bf16" or (hardware.precision == "auto" and bool(takes_bf16) and has_fast_bf16(device))
 
 
-def prepare(hardware: Hardware, network: nn.Module) -> None:
-    if hardware.channels_last:
+def prepare(hardware: Hardware, network: nn.Module, takes_bf16: bool | None) -> None:
+    # A module that has not said so may call view on a convolution's result, which fails in that layout.
+    if hardware.channels_last and takes_bf16:
         for layer in network.modules():
             if isinstance(layer, nn.Conv2d | nn.ConvTranspose2d):
                 layer.weight.data = layer.weight.data.contiguous(memory_format=torch.channels_last)
@@ -59,7 +58,9 @@ def find_device(accelerator: str, index: int = 0, needed: int = 1) -> torch.devi
     if accelerator == "cpu":
         return torch.device("cpu")
     found = torch.cuda.device_count()
-    if 0 < found < needed:
+    if found == 1 and _slurm_binds_gpus():
+        index = 0
+    elif 0 < found < needed:
         raise InputError(
             f"This needs {needed} CUDA devices on this node, but torch finds {found}. "
             "Ask for fewer devices, or set the accelerator to cpu."
@@ -74,6 +75,13 @@ def find_device(accelerator: str, index: int = 0, needed: int = 1) -> torch.devi
     if found:
         warnings.warn(f"Running on the CPU, since the GPU cannot be used: {reason}", stacklevel=2)
     return torch.device("cpu")
+
+
+def _slurm_binds_gpus() -> bool:
+    """Whether each task sees only its own GPU, as after --gpus-per-task or --gpu-bind."""
+    per_task = os.environ.get("SLURM_TRES_PER_TASK", "") + os.environ.get("SLURM_TRES_BIND", "")
+    bound = os.environ.get("SLURM_GPU_BIND", "none") != "none"
+    return bound or "SLURM_GPUS_PER_TASK" in os.environ or ("gpu" in per_task and "gpu:none" not in per_task)
 
 
 def activation_bytes(forward: Callable[[], Tensor]) -> int:

@@ -17,22 +17,26 @@ from pytorch_lightning.loggers import Logger
 from pytorch_lightning.strategies import DDPStrategy, SingleDeviceStrategy, Strategy
 
 from ppm.errors import InputError
-from ppm.training.module import PPMModule
 from ppm.training.noise import NoiseDataModule
 from ppm.training.ranks import StartedRanks
+from ppm.training.resumable import HistoryLogger, ResumableModule
 
 
 def train(
-    module: PPMModule, callbacks: Sequence[Callback] = (), loggers: Sequence[Logger] = (), folder: Path | None = None
+    module: ResumableModule,
+    callbacks: Sequence[Callback] = (),
+    loggers: Sequence[Logger] = (),
+    folder: Path | None = None,
 ) -> None:
     """Train to the end of the module's recipe. The weights before the first step are validated too.
 
     ``folder`` is where callbacks write unless they name a place of their own.
     """
-    recipe, ranks, device = module.recipe, module.ranks, module.A.device
+    recipe, ranks, device = module.recipe, module.ranks, module.problem.device
     strategy: Strategy = SingleDeviceStrategy(device)
     if ranks.size > 1:
-        strategy = DDPStrategy(parallel_devices=[device] * ranks.local_size, broadcast_buffers=False)
+        options = {"broadcast_buffers": False, "find_unused_parameters": module.has_unused_weights()}
+        strategy = DDPStrategy(parallel_devices=[device] * ranks.local_size, **options)  # type: ignore[arg-type]
     validation_is_due = recipe.validates_after(module.step) and module.validated_step != module.step
 
     def has(kind: type[Callback]) -> bool:
@@ -46,7 +50,7 @@ def train(
             num_nodes=ranks.size // ranks.local_size,
             plugins=[StartedRanks(ranks)],
             callbacks=[KeepSigterm(), *callbacks],
-            logger=list(loggers) or False,
+            logger=[*loggers, HistoryLogger(module.history, folder)],
             default_root_dir=folder,
             max_epochs=math.ceil(recipe.total_steps / recipe.steps_per_epoch),
             num_sanity_val_steps=-1 if validation_is_due else 0,
@@ -93,8 +97,9 @@ def _skip_the_sigterm_broadcast(trainer: Trainer) -> None:
 
 
 def start_at(trainer: Trainer, step: int, epoch: int) -> None:
-    """Set the two counters. Lightning's own resume would also replay its position in a loader that starts afresh."""
+    """Set the counters. Lightning's own resume would also replay its position in a loader that starts afresh."""
     trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress.total.completed = step
+    trainer.fit_loop.epoch_loop._batches_that_stepped = step  # by which callbacks number their rows
     trainer.fit_loop.epoch_progress.current.processed = epoch  # type: ignore[attr-defined]
     trainer.fit_loop.epoch_progress.current.completed = epoch
 

@@ -10,14 +10,21 @@ import torch
 from torch import Tensor
 
 from ppm.batched import Images, Measurements, PerImage, dot, spread, unit_norm
-from ppm.networks import Gated, Network, Spectral
-from ppm.networks.typical import typical_inverse
+from ppm.errors import InputError
+from ppm.networks import Network, Spectral
+from ppm.networks.average_jacobian import typical_inverse
 from ppm.operators import LinearOperator, NonlinearOperator
 
 Level = float | PerImage
 
 
 class Loss(Protocol):
+    """A number to minimise, as a mean over the batch of standard normal ``eps`` and ``w``.
+
+    ``network.answer(A, v, y, lam)`` is the network's h for the y of `measurement`. ``v`` is None for a linear operator.
+    A loss with weights or other state is an ``nn.Module``, or has ``state_dict`` and ``load_state_dict``.
+    """
+
     def __call__(
         self, network: Any, A: Any, eps: Images, w: Measurements, *, sigma: Level, gamma: float, v: Any = None
     ) -> Tensor: ...
@@ -30,21 +37,17 @@ def noise_residual(A: LinearOperator, eps: Images, w: Measurements, *, sigma: Le
 
 @torch.no_grad()
 def measurement(
-    A: NonlinearOperator, eps: Images, w: Measurements, *, sigma: Level, gamma: float, v: Images
+    A: Any, eps: Images, w: Measurements, *, sigma: Level, gamma: float, v: Images | None = None
 ) -> Measurements:
-    """y = A(v + γε) + σw."""
-    return A(v + gamma * eps) + _times(sigma, w)
+    """y = A(v + γε) + σw. For a linear A, a v of None stands for zero."""
+    return noise_residual(A, eps, w, sigma=sigma, gamma=gamma) if v is None else A(v + gamma * eps) + _times(sigma, w)
 
 
 def published_loss(
     network: Network, A: Any, eps: Images, w: Measurements, *, sigma: Level, gamma: float, v: Images | None = None
 ) -> Tensor:
     """mean (γε − H(z))², with z = Aᵀ(γAε + σw). Its floor is the posterior variance."""
-    lam = (sigma / gamma) ** 2
-    if isinstance(network, Gated) and v is not None:
-        h = network.answer(A, v, measurement(A, eps, w, sigma=sigma, gamma=gamma, v=v), lam)
-    else:
-        h = network.correction(A, noise_residual(A, eps, w, sigma=sigma, gamma=gamma), lam)
+    h = network.answer(A, v, measurement(A, eps, w, sigma=sigma, gamma=gamma, v=v), (sigma / gamma) ** 2)
     return (gamma * eps - h).square().mean()
 
 
@@ -56,7 +59,7 @@ def energy_loss(
     On the image side that is ½ hᵀ(AᵀA + λI)h − zᵀh. Its gradient vanishes at the solution for every draw, not only on
     average. It is divided by its natural scale, so that the optimiser meets the same numbers whatever ‖A‖ is.
     """
-    if isinstance(network, Gated) and v is not None:
+    if v is not None:
         return _proximal_objective(network, A, v, measurement(A, eps, w, sigma=sigma, gamma=gamma, v=v), sigma, gamma)
     r, lam = noise_residual(A, eps, w, sigma=sigma, gamma=gamma), (sigma / gamma) ** 2
     B, Bt = (A, A.adjoint) if network.side == "image" else (A.adjoint, A)
@@ -89,14 +92,16 @@ def _nearer_the_error(
 
 
 def _proximal_objective(
-    network: Gated, A: NonlinearOperator, v: Images, y: Measurements, sigma: Level, gamma: float
+    network: Network, A: NonlinearOperator, v: Images, y: Measurements, sigma: Level, gamma: float
 ) -> Tensor:
     """½ ‖y − A(v + h)‖² + ½ λ‖h‖² at the network's h."""
     lam = (sigma / gamma) ** 2
     h = network.answer(A, v, y, lam)
     with torch.no_grad():
         Ax, J = A.linearized(v + h)
-        energy = (dot(Ax - y, Ax - y) + lam * dot(h, h)).mean() / (2 * gamma**2 * network.gain * h[0].numel())
+        energy = (dot(Ax - y, Ax - y) + lam * dot(h, h)).mean() / (
+            2 * gamma**2 * A.typical()[2].norm() ** 2 * h[0].numel()
+        )
         if not h.requires_grad:
             return energy
         gradient = typical_inverse(A, lam)(J.adjoint(Ax - y) + _times(lam, h))
@@ -114,3 +119,12 @@ def _times(level: Level, batch: Tensor) -> Tensor:
 
 
 LOSSES: dict[str, Loss] = {"published": published_loss, "energy": energy_loss}
+
+
+def loss_function(loss: Any) -> Loss:
+    """The loss of this name, or a user's own as it is."""
+    if callable(loss):
+        return loss
+    if not isinstance(loss, str) or loss not in LOSSES:
+        raise InputError(f"loss must be one of {', '.join(LOSSES)}, or a function, but it is {loss!r}.")
+    return LOSSES[loss]

@@ -6,11 +6,11 @@ from pytorch_lightning import Callback
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from ppm.training.module import PPMModule
+from ppm.training.resumable import ResumableModule
 
 
 class ShowProgress(Callback):
-    def __init__(self, module: PPMModule) -> None:
+    def __init__(self, module: ResumableModule) -> None:
         self.module = module
         self.console = Console(stderr=True, markup=False, highlight=False)
         self.bar = Progress(
@@ -32,12 +32,14 @@ class ShowProgress(Callback):
         self.bar.update(self.task, completed=self.module.step)
 
     def on_validation_end(self, *hook_arguments: Any) -> None:
-        latest = self.module.history[-1]
+        latest = next(row for row in reversed(self.module.history) if "val/loss" in row)
         status = f"validation loss {latest['val/loss']:.4g}"
         if "val/res_nrmse" in latest:
             status += f", Res-NRMSE on noise {latest['val/res_nrmse']:.2%}"
         if "val/res_nrmse_low" in latest:
             status += f" ({latest['val/res_nrmse_low']:.2%} and {latest['val/res_nrmse_high']:.2%} at the ends)"
+        if "val/gain_grey" in latest:
+            status += f", gains {latest['val/gain_grey']:.2f} dB in grey and {latest['val/gain_colour']:.2f} in colour"
         self.bar.update(self.task, description=status)
         if self.bar.disable:
             self.console.print(f"step {self.module.step}/{self.module.recipe.total_steps}: {status}", soft_wrap=True)

@@ -1,5 +1,6 @@
 """This process's place among those that train together."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -27,6 +28,11 @@ class Ranks:
             value = value.clone()
             dist.all_reduce(value)
         return value
+
+    def follow_the_leader(self, tensors: Iterable[Tensor]) -> None:
+        """Give these tensors the values that they have on rank zero."""
+        for tensor in tensors if self.size > 1 else ():
+            dist.broadcast(tensor, src=0)
 
     def max(self, value: int) -> int:
         """Exchanged between the hosts, so that no GPU is waited for."""

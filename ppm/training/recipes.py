@@ -1,28 +1,36 @@
 """How long, how fast and on what a network trains."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, fields
 from typing import Any
 
 from ppm.checks import positive_number, whole_number
 from ppm.errors import InputError
 
-LOSS_NAMES = ("published", "energy")
-
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """Adam, with a linear warm-up from ``final_learning_rate`` to ``learning_rate`` and a cosine back down.
+    """By default Adam, with a linear warm-up from ``final_learning_rate`` to ``learning_rate`` and a cosine back down.
 
     The length is ``steps`` or ``epochs``. Given both, the schedule spans the epochs and training stops after ``steps``.
     An epoch ends with a validation, and its last batch holds what is left of ``samples_per_epoch``.
+
+    Attributes:
+        loss: ``published``, ``energy``, or a `ppm.training.losses.Loss` of your own.
+        optimizer: Makes the optimiser from the weights, as ``partial(torch.optim.SGD, momentum=0.9)`` does. If it takes
+            an ``lr`` that it has not been given, that is ``learning_rate``.
+        schedule: Makes a scheduler of torch or timm from the optimiser. It moves on at every step. If it takes a
+            ``total_steps`` or ``T_max`` that it has not been given, that is the recipe's length.
     """
 
-    loss: str
-    batch: int
-    learning_rate: float
-    patch: int | None
-    steps: int | None
+    loss: Any = "published"
+    optimizer: Callable[..., Any] | None = None
+    schedule: Callable[..., Any] | None = None
+    batch: int = 4
+    learning_rate: float = 1e-3
+    patch: int | None = None
+    steps: int | None = 2000
     epochs: int | None = None
     samples_per_epoch: int = 2000
     warmup_epochs: float = 0.1
@@ -32,8 +40,12 @@ class Recipe:
     reference_samples: int = 4  # how many of the validation samples are also solved exactly, for Res-NRMSE
 
     def __post_init__(self) -> None:
-        if self.loss not in LOSS_NAMES:
-            raise InputError(f"loss must be one of {', '.join(LOSS_NAMES)}, but it is {self.loss!r}.")
+        for name, example in (("optimizer", "SGD, momentum=0.9"), ("schedule", "lr_scheduler.StepLR, step_size=100")):
+            if (given := getattr(self, name)) is not None and not callable(given):
+                raise InputError(
+                    f"{name} must be a function that makes one, not a {type(given).__name__}, since a resumed run "
+                    f"makes its own. Pass functools.partial(torch.optim.{example}), for one."
+                )
         for name in ("batch", "samples_per_epoch", "validation_samples"):
             whole_number(name, getattr(self, name))
         whole_number("reference_samples", self.reference_samples, minimum=0)
@@ -79,35 +91,45 @@ class Recipe:
         return steps % self.steps_per_epoch == 0 or steps == self.total_steps
 
 
-# What `ppm.fit` and `recipe=quick` do unless told otherwise.
-QUICK = {
-    "drunet_small": Recipe(loss="published", steps=3000, batch=2, learning_rate=5e-3, beta2=0.9, patch=64),
-    "drunet": Recipe(loss="published", steps=2000, batch=8, learning_rate=2e-4, patch=64),
-    "spectral": Recipe(loss="energy", steps=800, batch=4, learning_rate=3e-2, patch=None),
-    "dense": Recipe(loss="energy", steps=0, batch=8, learning_rate=1e-2, patch=None),
-    "blocks": Recipe(loss="energy", steps=0, batch=4, learning_rate=1e-2, patch=None),
-    "gated": Recipe(loss="energy", steps=8000, batch=4, learning_rate=5e-3, beta2=0.99, patch=48),
-}
-# Under the published loss, the hardest ratio of a range would get the least of the gradient.
-_FOR_A_RANGE: dict[str, dict[str, Any]] = {
-    "drunet_small": {"loss": "energy", "steps": 4000},
-    "drunet": {"loss": "energy", "steps": 4000},
-    "spectral": {"steps": 1000, "batch": 8, "learning_rate": 2e-2, "beta2": 0.95},
-}
+@dataclass(frozen=True, kw_only=True)
+class PriorRecipe(Recipe):
+    """For the learned prior: Muon, whose rate warms up, holds for ``steady_epochs`` and then falls linearly to zero.
 
-
-def quick_recipe(model: str, for_a_range: bool = False, **changes: Any) -> Recipe:
-    """The quick recipe of the network called ``model``, with those ``changes`` that are not None.
-
-    ``auto`` has that of ``spectral``, which is what it chooses wherever training matters most.
+    Its samples are patches, cut from so many generated ``pictures``.
     """
-    if not isinstance(model, str) or model not in ("auto", *QUICK):
-        raise InputError(f"model must be one of auto, {', '.join(QUICK)}, but it is {model!r}.")
-    model = "spectral" if model == "auto" else model
-    known = [field.name for field in fields(Recipe)]
-    if unknown := sorted(changes.keys() - known):
-        raise InputError(f"A recipe has no {unknown[0]!r}. It has {', '.join(known)}.")
+
+    pictures: int
+    validation_pictures: int
+    steady_epochs: int
+    weight_decay: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("pictures", "validation_pictures", "patch"):
+            whole_number(name, getattr(self, name))
+        positive_number("weight_decay", self.weight_decay)
+        if whole_number("steady_epochs", self.steady_epochs, 0) * self.steps_per_epoch >= self.schedule_steps:
+            raise InputError(f"steady_epochs is {self.steady_epochs}, but must end before the training does.")
+
+
+def quick_recipe(model: Any, for_a_range: bool = False, **changes: Any) -> Recipe:
+    """What ``ppm.fit`` and ``recipe=quick`` do for ``model``, with those ``changes`` that are not None."""
+    from ppm.networks.catalogue import network_class  # not above, so that a command need not wait for torch
+
+    kind, known = network_class(model), [field.name for field in fields(Recipe)]
     changes = {name: value for name, value in changes.items() if value is not None}
     if "epochs" in changes:
         changes.setdefault("steps", None)
-    return replace(QUICK[model], **(_FOR_A_RANGE.get(model, {}) if for_a_range else {}) | changes)
+    values = {**kind.recipe, **(kind.range_recipe if for_a_range else {}), **changes}
+    if unknown := sorted(values.keys() - known):
+        raise InputError(f"A recipe has no {unknown[0]!r}. It has {', '.join(known)}.")
+    return Recipe(**values)
+
+
+def __getattr__(name: str) -> dict[str, Recipe]:
+    """``QUICK`` holds the quick recipe of each of our networks."""
+    if name != "QUICK":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from ppm.networks import NETWORKS
+
+    return {model: quick_recipe(model) for model in NETWORKS}

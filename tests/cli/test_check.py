@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from ppm.training import hardware, rehearsal
+from ppm.training import hardware, self_test
 from tests.cli.running import status_of
 from tests.gpu.stand_in import stand_in_device
 
@@ -13,8 +13,8 @@ def check(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("WANDB_MODE", "offline")
     for name in hardware._SET_BY_SLURM_FOR_GPUS:
         monkeypatch.delenv(name, raising=False)
-    last = list(rehearsal.small_operators().items())[-1:]
-    monkeypatch.setattr(rehearsal, "small_operators", lambda: dict(last))
+    last = list(self_test.small_operators().items())[-1:]
+    monkeypatch.setattr(self_test, "small_operators", lambda: dict(last))
 
     def run(*arguments):
         status = status_of("check", *arguments)

@@ -52,6 +52,8 @@ def narrow_drunets(monkeypatch):
 
 def narrowed(kind):
     class Narrow(kind):
+        name = kind.name
+
         @classmethod
         def for_operator(cls, A, lam, widths=(2, 2), blocks=1, padding="auto", normalize=True, span=1.0):
             return super().for_operator(A, lam, widths, blocks, padding, normalize, span=span)

@@ -68,7 +68,7 @@ def test_a_full_disk_leaves_the_earlier_checkpoints_whole(folder):
 
 
 def test_a_newer_format_is_refused_and_not_taken_for_damage(folder):
-    torch.save({"ppm_checkpoint_version": 2}, folder.last)
+    torch.save({"ppm_checkpoint_version": 99}, folder.last)
     with pytest.raises(ValueError, match="Upgrade"):
         folder.read_newest(print)
     assert folder.last.exists()

@@ -1,12 +1,16 @@
 """Our module in a user's plain Trainer, and what we rely on in Lightning that it does not promise."""
 
 import inspect
+import os
 import signal
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 import torch
 from pytorch_lightning import Callback, Trainer
-from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
+from pytorch_lightning.callbacks import EarlyStopping, EMAWeightAveraging, ModelCheckpoint, StochasticWeightAveraging
 
 import ppm
 from ppm.errors import InputError
@@ -56,7 +60,7 @@ def test_lightnings_own_checkpoint_resumes_exactly_within_an_epoch():
 def test_a_plain_trainer_stops_early_and_clips():
     module = fitted(max_epochs=9, gradient_clip_val=1e-6, callbacks=[EarlyStopping("val/res_nrmse", 1, patience=1)])
     assert module.step == 6
-    assert 0 < torch.cat([state["exp_avg"].flatten() for state in module.adam.state.values()]).norm() <= 1e-6
+    assert 0 < torch.cat([state["exp_avg"].flatten() for state in module.optimizer.state.values()]).norm() <= 1e-6
 
 
 def test_without_validation_the_map_has_the_trained_weights():
@@ -106,3 +110,57 @@ def test_lightning_still_counts_by_optim_step_progress_and_epoch_progress():
     trainer.strategy.connect(small_module())
     start_at(trainer, step=7, epoch=2)
     assert (trainer.global_step, trainer.current_epoch) == (7, 2)
+
+
+def test_the_average_of_an_ema_callback_is_validated_and_kept():
+    plain, ema = fitted(max_epochs=2), EMAWeightAveraging(decay=0.5)
+    averaged = fitted(max_epochs=2, callbacks=[ema])
+    assert averaged.best["step"] == 6
+    assert_identical(averaged.proximal_map().network.state_dict(), ema._average_model.module.network.state_dict())
+    assert averaged.best["loss"] != plain.best["loss"]
+
+
+@pytest.mark.filterwarnings("ignore:The model has the weights that a callback")
+def test_the_average_of_swa_is_validated_and_kept():
+    swa = StochasticWeightAveraging(1e-3, swa_epoch_start=2, annealing_epochs=1)
+    module = fitted(max_epochs=4, callbacks=[swa])
+    assert swa.n_averaged > 1
+    assert_identical(module.proximal_map().network.state_dict(), swa._average_model.network.state_dict())
+    assert module.history[-1]["val/loss"] == module.best["loss"]
+
+
+def test_the_last_weights_are_validated_whatever_the_period():
+    module = fitted(max_epochs=4, check_val_every_n_epoch=5, num_sanity_val_steps=-1)
+    assert module.best["step"] == 12
+    assert_identical(module.proximal_map().network.state_dict(), module.network.state_dict())
+
+
+@pytest.fixture
+def saved():
+    module = fitted(max_epochs=1)
+    module.trainer.save_checkpoint("saved.ckpt")
+    return module
+
+
+@pytest.mark.parametrize("change", [{"sigma": 0.02}, {"seed": 1}, {"loss": "energy"}], ids=str)
+def test_a_checkpoint_of_another_training_is_refused(saved, change):
+    module = PPMModule.for_operator(blur(), **{"sigma": 0.01, "gamma": 0.05} | SMALL | change)
+    with pytest.raises(InputError, match=f"{next(iter(change))} is .* init="):
+        Trainer(accelerator="cpu", max_epochs=2).fit(module, NoiseDataModule.for_module(module), ckpt_path="saved.ckpt")
+
+
+def test_load_from_checkpoint_gives_the_same_map(saved):
+    loaded = PPMModule.load_from_checkpoint("saved.ckpt")
+    assert (loaded.step, loaded.problem.sigma, loaded.recipe) == (3, 0.01, saved.recipe)
+    assert_identical(loaded.proximal_map().network.state_dict(), saved.proximal_map().network.state_dict())
+
+
+def test_the_example_of_the_docs_runs_on_two_devices():
+    page = (Path(__file__).parents[2] / "docs/lightning.md").read_text(encoding="utf-8")
+    script = page.split("```python\n")[1].split("```")[0]
+    Path("script.py").write_text(script.replace("Trainer(", 'Trainer(accelerator="cpu", devices=2, '), encoding="utf-8")
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+    ended = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, env=environment, timeout=500)
+    assert ended.returncode == 0, ended.stderr
+    assert ended.stdout.count("Row(") == 2
+    assert ppm.load("map.safetensors").sigma == 0.01

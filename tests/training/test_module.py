@@ -10,8 +10,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from ppm.training.hardware import Hardware, activation_bytes, find_device
 from ppm.training.loop import train
-from ppm.training.module import DivergedError
-from ppm.training.noise import draw
+from ppm.training.problem import draw
+from ppm.training.resumable import DivergedError
 from tests.training.small import assert_identical, small_module
 
 
@@ -122,7 +122,7 @@ def test_a_bf16_step_keeps_the_operator_in_float32_and_reads_nothing_back():
     assert {args[0].dtype for name, args in operations.seen if name == "convolution"} == {torch.bfloat16}
     assert {args[0].dtype for name, args in operations.seen if name == "_fft_r2c"} == {torch.float32}
     # Adam keeps its step counts on the host, on a GPU too.
-    on_host = {id(state["step"]) for state in module.adam.state.values()}
+    on_host = {id(state["step"]) for state in module.optimizer.state.values()}
     assert not [name for name, args in operations.seen if name == "_local_scalar_dense" and id(args[0]) not in on_host]
 
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from ppm.operators import SuperResolution, gaussian_kernel
-from ppm.training.noise import NoiseDataModule, draw
-from ppm.training.problem import Problem
+from ppm.training.noise import NoiseDataModule
+from ppm.training.problem import Problem, draw
 from tests.training.small import RECIPE, assert_identical, blur
 
 

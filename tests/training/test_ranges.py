@@ -7,7 +7,6 @@ import ppm
 from ppm.batched import residual_nrmse
 from ppm.networks import build_network
 from ppm.operators import Blur, FourierParallelBeam, FunctionOperator, gaussian_kernel
-from ppm.training.noise import noise_of
 from ppm.training.problem import Problem
 from ppm.training.recipes import quick_recipe
 from tests.problems import dense_prox, random_problem
@@ -84,7 +83,7 @@ def test_samples_cover_the_range_evenly_and_a_single_ratio_draws_the_same_noise(
     ranged, single = (
         Problem.checked(blur(), **noise, seed=0, patch=None) for noise in (RANGE, {"sigma": 1, "gamma": 1})
     )
-    noise, plain = (noise_of(problem, quick_recipe("spectral"), range(200)) for problem in (ranged, single))
+    noise, plain = (problem.batch(quick_recipe("spectral"), range(200)) for problem in (ranged, single))
     assert plain.sigma is None
     assert torch.equal(noise.eps, plain.eps)
     counts = (noise.sigma / ranged.gamma).log().histc(4, math.log(0.005 / 0.08), math.log(0.02 / 0.04))

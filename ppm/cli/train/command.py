@@ -74,14 +74,9 @@ class Train(Command):
             raise InputError(f"A batch of {batch} cannot be shared among {nodes * processes} devices. Use fewer.")
 
     def check_before_the_queue(self, job: TrainingJob) -> None:
-        from ppm.cli.evaluation_setup import evaluation_callbacks
-        from ppm.cli.operator_setup import build_operator
-        from ppm.cli.overrides import as_config
-        from ppm.cli.train.additions import own_callbacks
+        from ppm.cli.train.job import check_before_the_queue
 
-        own_callbacks(job.config)
-        if not foreign_targets([job.config["operator"], job.config["prior"]]):
-            evaluation_callbacks(as_config(job.config), build_operator(job.config), job.folder)
+        check_before_the_queue(job.config, job.folder)
 
     def launch(self, jobs: list[TrainingJob], launcher: Launcher) -> None:
         if launcher.is_here:

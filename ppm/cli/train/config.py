@@ -1,55 +1,66 @@
 """A job's config as plain values: checked, completed, and compared with a stored one."""
 
+import hashlib
 import json
 import reprlib
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, fields
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from ppm.checks import positive_number, whole_number
 from ppm.cli.messages import unknown_key
-from ppm.cli.operator_setup import with_files_read
+from ppm.cli.operator_setup import build_model, with_files_read
+from ppm.cli.run_folder import RECORD, Run
+from ppm.cli.targets import has_target
 from ppm.errors import InputError
 from ppm.ratios import checked_range
 from ppm.training.options import Hardware, require_accelerator
-from ppm.training.recipes import Recipe, quick_recipe
+from ppm.training.recipes import PriorRecipe, Recipe, quick_recipe
 
 Config = dict[str, Any]
 
 # Together with the recipe, these decide the weights. The rest may change when a run is resumed.
-_FIXED = ("operator", "sigma", "gamma", "model", "seed", "loss", "recipe")
+_FIXED = ("task", "operator", "sigma", "gamma", "model", "seed", "loss", "optimizer", "schedule", "init", "recipe")
+OWN_PARTS = ("loss", "optimizer", "schedule")
+# What a run means that was stored without these keys.
+_WHERE_MISSING = {"task": "map", "optimizer": None, "schedule": None, "init": None}
 _LENGTH = ("recipe.steps", "recipe.epochs")
 RUN_KEYS = (*_FIXED, "name", "import_paths", "trainer", "logger", "callbacks", "eval", "prior")
 _LOGGER_KEYS = {"csv": (), "wandb": ("project", "entity", "group", "mode", "run_name")}
 _TRAINER_KEYS = ("accelerator", "devices", "checkpoint_seconds", "gradient_clip_val")
-_RECIPE_KEYS = [field.name for field in fields(Recipe) if field.name != "loss"]
+_RECIPE_KEYS = {
+    "map": [field.name for field in fields(Recipe) if field.name not in OWN_PARTS],
+    "prior": [
+        field.name for field in fields(PriorRecipe) if field.name not in (*OWN_PARTS, "beta2", "final_learning_rate")
+    ],
+}
 _HARDWARE_KEYS = [field.name for field in fields(Hardware)]
 
 
-def completed(config: Config) -> Config:
+def completed(config: Config, is_trusted: bool = True) -> Config:
     """``config`` with nothing left to defaults, files or the current folder, any of which may differ at a resume."""
-    config = {**config, "callbacks": config.get("callbacks") or {}}
+    config = {**_WHERE_MISSING, **config, "callbacks": config.get("callbacks") or {}}
     _require_keys("", config, RUN_KEYS)
-    for group in ("operator", "model", "eval", "prior", "logger", "callbacks", "trainer"):
+    for group in ("model", "eval", "prior", "logger", "callbacks", "trainer"):
         if not isinstance(config[group], dict):
             raise InputError(f"{group} must be a group of keys, but it is {config[group]!r}.")
+    for key in OWN_PARTS:
+        if not has_target(config[key]) and not isinstance(config[key], str if key == "loss" else type(None)):
+            raise InputError(
+                f"{key} names no code. Give it a _target_, as in +{key}._target_=my_module.My{key.title()}."
+            )
     config["trainer"] = {**config["trainer"], "gradient_clip_val": config["trainer"].get("gradient_clip_val")}
-    _require_keys("recipe.", config["recipe"], [*_RECIPE_KEYS, "name", "drunet"])
     _require_keys("trainer.", config["trainer"], [*_HARDWARE_KEYS, *_TRAINER_KEYS])
     config = dict(config, name=str(config["name"]))
-    for key in ("sigma", "gamma"):
-        low, high = checked_range(key, config[key])
-        config[key] = low if low == high else [low, high]
     whole_number("seed", config["seed"], minimum=0)
-
-    quick = asdict(quick_recipe(config["model"].get("name"), trains_a_range(config)))
-    if config["recipe"]["epochs"] is not None:
-        quick["steps"] = None
-    config["recipe"] = {key: quick.get(key) if value == "auto" else value for key, value in config["recipe"].items()}
-    if config["loss"] == "auto":
-        config["loss"] = quick["loss"]
+    if config["task"] == "prior":
+        _check_prior(config)
+    else:
+        _complete_map(config, is_trusted)
     recipe_of(config)
+    if config["init"] is not None and not isinstance(config["init"], dict):
+        config["init"] = origin(str(config["init"]))
 
     trainer = config["trainer"]
     hardware_of(config)
@@ -62,14 +73,65 @@ def completed(config: Config) -> Config:
         positive_number("trainer.gradient_clip_val", trainer["gradient_clip_val"])
     check_logger(config["logger"])
     for name, node in config["callbacks"].items():
-        if node is not None and not _has_target(node):
+        if node is not None and not has_target(node):
             raise InputError(
                 f"callbacks.{name} names no class. Each callback needs a key of its own, holding a _target_."
             )
-    config["operator"] = with_files_read(config["operator"])
     if isinstance(root := config["eval"].get("root"), str):
         config["eval"] = {**config["eval"], "root": str(Path(root).expanduser().absolute())}
     return json.loads(json.dumps(config))
+
+
+def _complete_map(config: Config, is_trusted: bool) -> None:
+    if config["task"] != "map" or not isinstance(config["operator"], dict):
+        raise InputError("The operator must be a group of keys, as in operator=xct. Only task=prior has none.")
+    _require_keys("recipe.", config["recipe"], [*_RECIPE_KEYS["map"], "name", "drunet"])
+    config["operator"] = with_files_read(config["operator"])
+    for key in ("sigma", "gamma"):
+        low, high = checked_range(key, config[key])
+        config[key] = low if low == high else [low, high]
+    if has_target(model := config["model"]):
+        from ppm.networks import NETWORKS
+
+        if model.get("name") in (
+            "auto",
+            *NETWORKS,
+        ):  # Set inline, it lies over one of ours, whose keys it does not take.
+            config["model"] = {key: value for key, value in model.items() if key != "name" and value is not None}
+        if not is_trusted:
+            return
+    quick = vars(quick_recipe(build_model(config), trains_a_range(config))).copy()
+    if config["recipe"]["epochs"] is not None:
+        quick["steps"] = None
+    config["recipe"] = {key: quick.get(key) if value == "auto" else value for key, value in config["recipe"].items()}
+    if config["loss"] == "auto":
+        config["loss"] = quick["loss"]
+    if own := [key for key in OWN_PARTS if callable(quick[key]) and not isinstance(config[key], str | dict)]:
+        raise InputError(
+            f"The network's recipe holds code as its {own[0]}. For ppm train, name it in {own[0]}._target_."
+        )
+
+
+def _check_prior(config: Config) -> None:
+    _require_keys("recipe.", config["recipe"], [*_RECIPE_KEYS["prior"], "name"])
+    _require_keys("model.", config["model"], ["name", "widths"])
+    unused = [key for key in ("operator", "sigma", "gamma") if config[key] is not None]
+    unused += ["loss"] * (config["loss"] != "auto") + ["eval"] * (config["eval"].get("name") != "none")
+    if unused or config["model"]["name"] != "denoiser":
+        raise InputError(
+            f"{[*unused, 'That model'][0]} does not apply to task=prior, which trains a denoiser. Leave it out."
+        )
+
+
+def origin(source: str) -> Config:
+    """What a run records of the run, model file or checkpoint that it starts from."""
+    path, run = Path(source).expanduser().absolute(), None
+    if not path.is_file():
+        (run := Run.open(path)).require_model()
+        path = run.model_path
+    elif folder := next((folder for folder in path.parents[:2] if (folder / RECORD).is_file()), None):
+        run = Run.open(folder)
+    return {"path": str(path), "run": run and run.id, "sha256": hashlib.sha256(path.read_bytes()).hexdigest()}
 
 
 def trains_a_range(config: Config) -> bool:
@@ -77,7 +139,10 @@ def trains_a_range(config: Config) -> bool:
 
 
 def recipe_of(config: Config) -> Recipe:
-    return Recipe(loss=config["loss"], **{key: config["recipe"][key] for key in _RECIPE_KEYS})
+    """Without the optimiser and schedule, which are code."""
+    task = config.get("task", "map")
+    values = {key: config["recipe"][key] for key in _RECIPE_KEYS[task]}
+    return (PriorRecipe if task == "prior" else Recipe)(loss=config["loss"], **values)
 
 
 def hardware_of(config: Config) -> Hardware:
@@ -86,20 +151,22 @@ def hardware_of(config: Config) -> Hardware:
 
 def logger_targets(logger: Config) -> dict[str, Config]:
     """The loggers that the group names by ``_target_``: itself, or those under its keys."""
-    if _has_target(logger):
+    if has_target(logger):
         # Set inline, it lies over the default choice, whose name is not meant as an argument.
         return {"logger": {key: value for key, value in logger.items() if (key, value) != ("name", "csv")}}
-    return {f"logger.{name}": node for name, node in logger.items() if _has_target(node)}
+    return {f"logger.{name}": node for name, node in logger.items() if has_target(node)}
 
 
 def uses_wandb(config: Config) -> bool:
-    return config["logger"].get("name") == "wandb" and not _has_target(config["logger"])
+    return config["logger"].get("name") == "wandb" and not has_target(config["logger"])
 
 
 def changed_keys(stored: Config, asked: Config) -> list[str]:
     """A key that an older run lacks counts as null."""
-    before, after = _flatten(stored), _flatten(asked)
-    return [key for key in before | after if key != "import_paths" and before.get(key) != after.get(key)]
+    before, after = _flatten(_WHERE_MISSING | stored), _flatten(_WHERE_MISSING | asked)
+    return [
+        key for key in before | after if key not in ("import_paths", "init.path") and before.get(key) != after.get(key)
+    ]
 
 
 def require_same_training(stored: Config, asked: Config, folder: Path) -> None:
@@ -107,12 +174,17 @@ def require_same_training(stored: Config, asked: Config, folder: Path) -> None:
     before, after = _flatten(stored), _flatten(asked)
     changed = [key for key in changed_keys(stored, asked) if key.partition(".")[0] in _FIXED and key not in _LENGTH]
     # Another operator or network differs in most of its keys, and its name says it all.
-    changed = [key for key in changed if key in ("operator._target_", "model.name", "recipe.name")] or changed
+    changed = [
+        key for key in changed if key in ("operator._target_", "model._target_", "model.name", "recipe.name")
+    ] or changed
     if changed:
         differences = "; ".join(
             f"{key} is {_brief(before.get(key))} there, not {_brief(after.get(key))}" for key in changed
         )
-        raise InputError(f"{folder} holds another run: {differences}. Keep its values, or start a new run elsewhere.")
+        raise InputError(
+            f"{folder} holds another run: {differences}. Keep its values, or start a new run elsewhere. "
+            "With init=, it starts from these weights."
+        )
     if (steps := recipe_of(asked).total_steps) < (planned := recipe_of(stored).total_steps):
         raise InputError(
             f"{folder} is a run of {planned} steps, not {steps}. A run can be made longer, but not shorter."
@@ -126,19 +198,13 @@ def require_known_keys(prefix: str, group: Iterable[str], keys: Sequence[str]) -
 
 
 def check_logger(logger: Config) -> None:
-    if _has_target(logger):
+    if has_target(logger):
         return
     if (name := logger.get("name", "csv")) not in _LOGGER_KEYS:
         raise InputError(f"logger.name must be csv or wandb, but it is {name!r}. A W&B run's name is logger.run_name.")
-    require_known_keys(
-        "logger.", [key for key in logger if not _has_target(logger[key])], ["name", *_LOGGER_KEYS[name]]
-    )
+    require_known_keys("logger.", [key for key in logger if not has_target(logger[key])], ["name", *_LOGGER_KEYS[name]])
     if (mode := logger.get("mode", "auto")) not in ("auto", "online", "offline"):
         raise InputError(f"logger.mode must be auto, online or offline, but it is {mode!r}.")
-
-
-def _has_target(node: Any) -> bool:
-    return isinstance(node, dict) and "_target_" in node
 
 
 def _require_keys(prefix: str, group: Any, keys: Sequence[str]) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+import torch
 from pytorch_lightning import Callback
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
@@ -13,23 +14,21 @@ from ppm.cli.messages import describe, say
 from ppm.cli.operator_setup import build_operator
 from ppm.cli.overrides import as_config
 from ppm.cli.run_folder import Run, exclusive
-from ppm.cli.targets import reach_own_code
-from ppm.cli.train.additions import own_callbacks, own_loggers
-from ppm.cli.train.config import Config, hardware_of, recipe_of, uses_wandb
+from ppm.cli.targets import foreign_targets, reach_own_code
+from ppm.cli.train.assembly import build_module, own_callbacks, own_loggers
+from ppm.cli.train.config import OWN_PARTS, Config, uses_wandb
 from ppm.cli.train.processes import WaitForTheLeader, broadcast, local_followers
 from ppm.cli.train.tracking import wandb_run
 from ppm.errors import InputError
-from ppm.networks import build_network
-from ppm.operators.nonlinear import require_linear
-from ppm.prox.checkpoint_file import Checkpoint, network_options, patch_of
+from ppm.operators import Operator
+from ppm.operators.verification import probe_response, require_response
 from ppm.training.callback_states import CallbackStates
 from ppm.training.checkpoints import CheckpointFolder, SaveRun
 from ppm.training.hardware import find_device
 from ppm.training.loop import train
-from ppm.training.module import DivergedError, PPMModule
-from ppm.training.problem import Problem
 from ppm.training.progress import ShowProgress
 from ppm.training.ranks import Ranks
+from ppm.training.resumable import DivergedError, ResumableModule
 from ppm.training.signals import Interrupted, StopSignals
 
 
@@ -67,9 +66,10 @@ def follow(ranks: Ranks) -> None:
         except RuntimeError:
             return  # The leader had nothing to train.
         try:
-            problem = build_problem(config, ranks)
-            problem.require_probe(probe, "the one in the first process")
-            module = build_module(config, problem, ranks, checkpoint)
+            A, device = _operator_and_device(config, ranks)
+            if A is not None:
+                require_response(A, probe, "The network of the first process")
+            module = build_module(config, A, device, ranks, checkpoint)
             own = own_callbacks(config)
         except Exception as error:
             _exchange_errors(ranks, describe(error))
@@ -87,10 +87,10 @@ def _train(run: Run, started: Ranks, stop: StopSignals, needs_gpu: bool) -> None
         config = {**config, "trainer": {**config["trainer"], "accelerator": "cuda"}}
     reach_own_code(config)
     ranks = _ranks_for(config, started)
-    problem = build_problem(config, ranks)
-    evaluations = evaluation_callbacks(as_config(config), problem.operator, run.path)
+    A, device = _operator_and_device(config, ranks)
+    evaluations = [] if A is None else evaluation_callbacks(as_config(config), A, run.path)
     checkpoint = CheckpointFolder(run.path / "checkpoints").read_newest(warn=say)
-    module = build_module(config, problem, ranks, checkpoint)
+    module = build_module(config, A, device, ranks, checkpoint)
     own, loggers = own_callbacks(config), own_loggers(config)
     states = CallbackStates(module, own, config.get("callbacks", {}), checkpoint)
     _announce(run.path, module, resumed=checkpoint is not None)
@@ -103,14 +103,14 @@ def _train(run: Run, started: Ranks, stop: StopSignals, needs_gpu: bool) -> None
         if ranks.size > started.size:
             stack.enter_context(local_followers(ranks.size - 1))
         if ranks.size > 1:
-            broadcast((config, checkpoint, problem.probe, run.path.absolute()))
+            broadcast((config, checkpoint, None if A is None else probe_response(A), run.path.absolute()))
             if errors := _exchange_errors(ranks, None):
                 raise InputError(errors[0])
         del checkpoint
         run.record("running")
         if run.model_path.exists() and module.step < module.recipe.total_steps:
             run.set_results_aside()
-        save = SaveRun(module, run.path, config["trainer"]["checkpoint_seconds"], run.config, states)
+        save = SaveRun(module, run.model_path, config["trainer"]["checkpoint_seconds"], run.config, states)
         callbacks: list[Callback] = [*own.values(), states, stop, save, ShowProgress(module), *evaluations]
         try:
             train(module, [*callbacks, WaitForTheLeader()], loggers, run.path)
@@ -139,29 +139,25 @@ def _ranks_for(config: Config, started: Ranks) -> Ranks:
     return ranks
 
 
-def build_problem(config: Config, ranks: Ranks) -> Problem:
+def check_before_the_queue(config: Config, folder: Path) -> None:
+    """Build what a node would, on the CPU. A user's operator or prior may need the node, and is then left to it."""
+    own_callbacks(config)
+    try:
+        A = config["operator"] and build_operator(config)
+    except InputError:
+        if foreign_targets(config["operator"]):
+            return
+        raise
+    if A is not None and not foreign_targets(config["prior"]):
+        evaluation_callbacks(as_config(config), A, folder)
+    if config["init"] or foreign_targets([config[key] for key in ("model", *OWN_PARTS)]):
+        plain = {"precision": "float32", "compile": False, "micro_batch": 1}
+        build_module({**config, "trainer": config["trainer"] | plain}, A, torch.device("cpu"), Ranks())
+
+
+def _operator_and_device(config: Config, ranks: Ranks) -> tuple[Operator | None, torch.device]:
     device = find_device(config["trainer"]["accelerator"], ranks.local_rank, ranks.local_size)
-    A = build_operator(config).to(device)
-    if config["model"]["name"] == "auto":  # Its recipe is for the linear networks.
-        require_linear(A, "In ppm train, model=auto", "Use model=gated.")
-    noise = {key: config[key] for key in ("sigma", "gamma", "seed")}
-    return Problem.checked(A, **noise, patch=patch_of(config, A))
-
-
-def build_module(config: Config, problem: Problem, ranks: Ranks, checkpoint: Checkpoint | None) -> PPMModule:
-    network = build_network(
-        config["model"]["name"],
-        problem.training_operator,
-        sigma=config["sigma"],
-        gamma=config["gamma"],
-        seed=problem.seed,
-        **network_options(config),
-    )
-    clip = config["trainer"].get("gradient_clip_val")
-    module = PPMModule(problem, network, recipe_of(config), hardware_of(config), ranks, clip)
-    if checkpoint is not None:
-        module.restore(checkpoint)
-    return module
+    return config["operator"] and build_operator(config).to(device), device
 
 
 def _exchange_errors(ranks: Ranks, own: str | None) -> list[str]:
@@ -177,14 +173,14 @@ def _stop_signals() -> StopSignals:
     return StopSignals(numbers)
 
 
-def _announce(folder: Path, module: PPMModule, resumed: bool) -> None:
-    if not module.network.learns:
+def _announce(folder: Path, module: ResumableModule, resumed: bool) -> None:
+    if not getattr(module.network, "learns", True):
         fit = "exact for" if module.network.exact else "set up from"
         say(f"{folder}: the {module.network.name} network is {fit} this operator, and needs no training.")
         return
     recipe = module.recipe
     start = f"resuming at step {module.step} of" if resumed else "training for"
     say(
-        f"{folder}: {start} {recipe.total_steps} steps of batch {recipe.batch}, {module.network.name} in "
-        f"{'bf16' if module.bf16 else 'float32'} on {module.ranks.size} × {module.A.device.type}."
+        f"{folder}: {start} {recipe.total_steps} steps of batch {recipe.batch}, {module.name} in "
+        f"{'bf16' if module.bf16 else 'float32'} on {module.ranks.size} × {module.problem.device.type}."
     )

@@ -1,6 +1,7 @@
 """Files made into choices of Hydra's groups, so that Hydra alone composes and ``--cfg job`` shows the result.
 
-Such a file is an operator's YAML, a primary config that has no defaults list, or the record of a run to resume.
+Such a file is an operator's YAML, a primary config that has no defaults list, or the record of a run to resume or
+to start from.
 """
 
 import hashlib
@@ -16,13 +17,15 @@ from ppm.cli.operator_setup import FILE_OPTIONS
 from ppm.cli.overrides import CommandLine, as_values, escape_interpolations, inert, literal, parse
 from ppm.cli.run_folder import RECORD, Run
 from ppm.cli.targets import distrusted
-from ppm.cli.train.config import RUN_KEYS, require_known_keys
+from ppm.cli.train.config import OWN_PARTS, RUN_KEYS, require_known_keys
 from ppm.errors import InputError
 
 GROUPS = ("operator", "model", "loss", "optimizer", "schedule", "recipe", "eval", "prior", "logger", "callbacks")
 FROM_FILE = "file-"
 # Whether or not Hydra wants a plus before these, users write them both ways.
 _SPELLINGS = {"experiment": "+experiment", "+callbacks": "callbacks", "output": "++output"}
+_SPELLINGS |= {f"{plus}{key}": key for key in (*OWN_PARTS, "task") for plus in ("+", "++")}
+_SPELLINGS |= {f"{plus}{key}._target_": f"++{key}._target_" for key in (*OWN_PARTS, "model") for plus in ("", "+")}
 _SPELLINGS |= {f"operator.{key}": f"++operator.{key}" for key in FILE_OPTIONS.values()}
 
 
@@ -45,8 +48,11 @@ def read_command_line(arguments: list[str]) -> tuple[CommandLine, list[Path]]:
         if path := line.folders.pop("--config-path", None):
             layers.append(f"hydra.searchpath=[{literal(f'file://{path}')}]")
     if primary is None:
-        layers = _resumed_runs(overrides) + layers
-        overrides = [override for override in overrides if parse(override).key_or_group != "resume"]
+        resumed = _resumed_runs(overrides)
+        origins = [] if resumed else _origins(overrides)
+        layers = resumed + origins + layers
+        taken = ("resume", "init") if origins else ("resume",)
+        overrides = [override for override in overrides if parse(override).key_or_group not in taken]
     line.overrides = layers + overrides
     return line, list(filter(Path.is_dir, import_paths))
 
@@ -94,6 +100,25 @@ def _resumed_runs(overrides: list[str]) -> list[str]:
             values["recipe"]["steps"] = None
         names.append(_register("resumed", f"run-{number}", values))
     return [f"+resumed={','.join(names)}"]
+
+
+def _origins(overrides: list[str]) -> list[str]:
+    """The overrides that make the runs named by ``init=`` the base of the config, so that only changes need saying."""
+    given = {override.key_or_group: override for override in map(parse, overrides)}
+    if "init" not in given or given["init"].value() is None:
+        return []
+    names = []
+    for source in _values(given["init"]):
+        path, values = Path(OmegaConf.create({"path": source}).path), {}
+        if folder := next((folder for folder in (path, *path.parents[:2]) if (folder / RECORD).is_file()), None):
+            (run := Run.open(folder)).require_training()
+            left_out = ["init", "logger", *["name"] * ("operator" in given)]
+            values = {key: value for key, value in _stored(run.config).items() if key not in left_out}
+            if "recipe.epochs" in given:
+                values["recipe"]["steps"] = None
+        values["init"] = escape_interpolations(str(path))
+        names.append(_register("origin", plain_name(str(path)).replace(".", "-"), values))
+    return [f"+origin={','.join(names)}"]
 
 
 def find_resumed(source: Path) -> tuple[Run, Path | None]:

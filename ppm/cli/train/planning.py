@@ -47,9 +47,12 @@ def plan_job(cfg: DictConfig, root: Path, swept: Sequence[str] | None, import_pa
         cfg.hydra.output_subdir = None  # claiming writes it
     with visible(cfg):
         values = _run_values(cfg)
+    if isinstance(values.get("loss"), str) and any(one.startswith("loss=") for one in job.overrides):
+        # Hydra lets a plain value in an experiment beat the group that the command line chose.
+        values["loss"] = as_values(compose(f"loss/{cfg.hydra.runtime.choices['loss']}"))["loss"]
     if stored is not None:
         values = _as_first_overridden(values, stored, job)
-    job.config = trusted(values, cfg.get("resume") or "The config", cfg.get("trust", False))
+    job.config = trusted(values, cfg.get("resume") or cfg.get("init") or "The config", cfg.get("trust", False))
     if foreign_targets(job.config):
         earlier = job.config.get("import_paths", []) if cfg.get("trust") is True else []
         job.config["import_paths"] = list(dict.fromkeys([*earlier, *map(str, import_paths)]))
@@ -58,7 +61,7 @@ def plan_job(cfg: DictConfig, root: Path, swept: Sequence[str] | None, import_pa
     with job.failing_on_bad_input():
         job.config = completed(job.config)
         if stored is not None:
-            require_same_training(completed(stored.config), job.config, stored.path)
+            require_same_training(completed(stored.config, is_trusted=False), job.config, stored.path)
     return job
 
 

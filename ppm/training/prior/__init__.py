@@ -1,1 +1,1 @@
-"""Training the learned prior on generated pictures. Run it with ``python -m ppm.training.prior``."""
+"""Training the learned prior on generated pictures: ``ppm train task=prior``."""

@@ -1,17 +1,20 @@
 """Batches of noisy patches, cut from a pool of generated pictures."""
 
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset
 
+from ppm.training.pictures.leaves import generate
 from ppm.training.pictures.textures import log_uniform
 
-_GREY_SHARE = 0.5
+_TRAINING, _VALIDATION = 1, 2
 _CORRELATED_SHARE = 0.15
+_POOL = 200  # pictures that are made together, and share their textures
 
 
 class Batch(NamedTuple):
@@ -20,42 +23,58 @@ class Batch(NamedTuple):
     noisy: Tensor
     noise: Tensor
     grey: Tensor
+    weight: float
 
 
-class NoisyPatches(Dataset[Batch]):
-    """Batch k depends only on ``seed`` and k, so that a resumed training sees what an unbroken one would."""
+class NoisyPatches:
+    """Each sample depends only on ``seed`` and its number. Validation, below zero, has pictures of its own."""
 
-    def __init__(self, pictures: Tensor, batch_size: int, side: int, seed: tuple[int, ...]) -> None:
-        self.pictures, self.batch_size, self.side, self.seed = pictures, batch_size, side, seed
+    def __init__(self, seed: int, device: torch.device) -> None:
+        self.seed, self.device = seed, device
 
-    def __getitem__(self, index: int) -> Batch:
-        rng = np.random.default_rng((*self.seed, index))
-        grey = torch.arange(self.batch_size) < _GREY_SHARE * self.batch_size
-        clean = torch.stack([self._patch(rng) / _noise_level(rng, bool(is_grey)) for is_grey in grey])
-        noise = torch.stack([self._noise(rng) for _ in grey])
-        clean[grey, 1:] = noise[grey, 1:] = 0
-        return Batch(clean + noise, noise, grey)
+    def to(self, device: torch.device) -> None:
+        self.device = device
 
-    def _patch(self, rng: np.random.Generator) -> Tensor:
-        picture = self.pictures[rng.integers(len(self.pictures))]
-        top, left = rng.integers(picture.shape[-1] - self.side + 1, size=2)
-        patch = picture[:, top : top + self.side, left : left + self.side].rot90(int(rng.integers(4)), (1, 2))
-        if rng.random() < 0.5:
-            patch = patch.flip(2)
-        # Most hues lie between orange and blue, which is the first axis of chrominance.
-        hue = rng.normal(0, 0.6) + math.pi * rng.integers(2)
-        cos, sin, sign = math.cos(hue), math.sin(hue), 1 if rng.random() < 0.75 else -1
-        return torch.einsum("oc,chw->ohw", torch.tensor([[sign, 0, 0], [0, cos, -sin], [0, sin, cos]]), patch)
+    def batch(self, recipe: Any, samples: Sequence[int], weight: float = 1.0) -> Batch:
+        """Every other patch is grey."""
+        grey, clean, noise = torch.tensor([sample % 2 == 0 for sample in samples]), [], []
+        for sample, is_grey in zip(samples, grey.tolist(), strict=True):
+            stage, count = (_TRAINING, recipe.pictures) if sample >= 0 else (_VALIDATION, recipe.validation_pictures)
+            rng = np.random.default_rng((self.seed, stage, abs(sample)))
+            pool, place = divmod(int(rng.integers(count)), _POOL)
+            picture = _pool(self.seed, stage, pool, min(_POOL, count - pool * _POOL))[place]
+            clean.append(_patch(picture, recipe.patch, rng) / _noise_level(rng, is_grey))
+            noise.append(_noise(recipe.patch, rng))
+        x, w = torch.stack(clean), torch.stack(noise)
+        x[grey, 1:] = w[grey, 1:] = 0
+        return Batch((x + w).to(self.device), w.to(self.device), grey.to(self.device), weight)
 
-    def _noise(self, rng: np.random.Generator) -> Tensor:
-        white = torch.from_numpy(rng.standard_normal((3, self.side, self.side), dtype=np.float32))
-        if rng.random() > _CORRELATED_SHARE:
-            return white
-        # In a reconstruction the noise has passed through Aᵀ: it lacks the highest frequencies, and often the lowest.
-        frequency = torch.hypot(torch.fft.fftfreq(self.side)[:, None], torch.fft.rfftfreq(self.side))
-        gain = (1 + (frequency / rng.uniform(0.12, 0.5)) ** 2) ** -rng.uniform(0.5, 2)
-        gain *= (frequency + 0.01) / (frequency + rng.uniform(0.01, 0.1))
-        return torch.fft.irfft2(torch.fft.rfft2(white) * gain * (rng.uniform(0.8, 1.4) / gain.max()))
+
+@functools.cache
+def _pool(seed: int, stage: int, number: int, count: int) -> Tensor:
+    return generate(count, np.random.default_rng((seed, stage, number, 1)))
+
+
+def _patch(picture: Tensor, side: int, rng: np.random.Generator) -> Tensor:
+    top, left = rng.integers(picture.shape[-1] - side + 1, size=2)
+    patch = picture[:, top : top + side, left : left + side].rot90(int(rng.integers(4)), (1, 2))
+    if rng.random() < 0.5:
+        patch = patch.flip(2)
+    # Most hues lie between orange and blue, which is the first axis of chrominance.
+    hue = rng.normal(0, 0.6) + math.pi * rng.integers(2)
+    cos, sin, sign = math.cos(hue), math.sin(hue), 1 if rng.random() < 0.75 else -1
+    return torch.einsum("oc,chw->ohw", torch.tensor([[sign, 0, 0], [0, cos, -sin], [0, sin, cos]]), patch)
+
+
+def _noise(side: int, rng: np.random.Generator) -> Tensor:
+    white = torch.from_numpy(rng.standard_normal((3, side, side), dtype=np.float32))
+    if rng.random() > _CORRELATED_SHARE:
+        return white
+    # In a reconstruction the noise has passed through Aᵀ: it lacks the highest frequencies, and often the lowest.
+    frequency = torch.hypot(torch.fft.fftfreq(side)[:, None], torch.fft.rfftfreq(side))
+    gain = (1 + (frequency / rng.uniform(0.12, 0.5)) ** 2) ** -rng.uniform(0.5, 2)
+    gain *= (frequency + 0.01) / (frequency + rng.uniform(0.01, 0.1))
+    return torch.fft.irfft2(torch.fft.rfft2(white) * gain * (rng.uniform(0.8, 1.4) / gain.max()))
 
 
 def _noise_level(rng: np.random.Generator, grey: bool) -> float:

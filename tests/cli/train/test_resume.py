@@ -7,7 +7,7 @@ import pytest
 
 from ppm.cli.run_folder import Run, exclusive
 from ppm.training.checkpoints import CheckpointFolder
-from ppm.training.noise import draw
+from ppm.training.problem import draw
 from tests.cli.training import (
     SHORT,
     SMALL,

@@ -1,22 +1,25 @@
-import dataclasses
-import json
+import shutil
 
 import numpy as np
 import pytest
-import safetensors
 import torch
 
-from ppm.errors import InputError
+from ppm.cli.run_folder import Run
+from ppm.cli.train.config import recipe_of
+from ppm.cli.train.planning import config_of
+from ppm.cli.train.prior_flags import main
 from ppm.reconstruction import LearnedPrior
-from ppm.reconstruction.priors.learned.weights import SHIPPED
+from ppm.reconstruction.priors.learned.weights import SHIPPED, load_network
 from ppm.training.pictures import leaves
-from ppm.training.prior.__main__ import main
-from ppm.training.prior.fitting import train_prior
-from ppm.training.prior.muon import orthogonalized
 from ppm.training.prior.patches import NoisyPatches
-from ppm.training.prior.recipe import PriorRecipe
+from tests.cli.training import checkpoint, contents, ppm_train, stop_halfway
+from tests.training.small import assert_identical
 
-TINY = {"pictures": 3, "validation_pictures": 2, "batch_size": 2, "epochs": 2, "steady_epochs": 1, "steps_per_epoch": 4}
+TINY = ["task=prior", "model.widths=[8,8]", "recipe.pictures=3", "recipe.validation_pictures=2", "recipe.batch=2"]
+TINY += ["recipe.epochs=2", "recipe.steady_epochs=1", "recipe.samples_per_epoch=8", "recipe.validation_samples=4"]
+TINY += ["recipe.reference_samples=2", "recipe.patch=32"]
+FLAGS = ["--pictures=3", "--validation-pictures=2", "--batch-size=2", "--epochs=2", "--steady-epochs=1"]
+FLAGS += ["--steps-per-epoch=2", "--accelerator=cpu"]
 
 
 @pytest.fixture(scope="module")
@@ -26,44 +29,65 @@ def pool():
 
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("prior")
-    main(["--accelerator=cpu", f"--folder={folder}", *(f"--{k.replace('_', '-')}={v}" for k, v in TINY.items())])
-    return folder / "weights.safetensors"
+    ppm_train(*TINY, f"output={(folder := tmp_path_factory.mktemp('prior'))}")
+    return folder
 
 
 def test_the_command_writes_weights_that_denoise(trained):
     noise = torch.randn(1, 3, 32, 32, generator=torch.Generator().manual_seed(0))
-    assert LearnedPrior(1.0, weights=trained)(noise).std() < noise.std()
+    prior = LearnedPrior(1.0, weights=trained / "weights.safetensors", damping=0)
+    assert prior(noise).std() < noise.std()
 
 
 def test_a_stopped_training_resumes_to_the_same_weights(trained, tmp_path):
-    def stop(message):
-        if message.startswith("Step 4 "):
-            raise InterruptedError
-
-    with pytest.raises(InterruptedError):
-        train_prior(PriorRecipe(**TINY), tmp_path, stop, "cpu")
-    messages = []
-    assert train_prior(PriorRecipe(**TINY), tmp_path, messages.append, "cpu").read_bytes() == trained.read_bytes()
-    assert messages[0] == "Resuming at step 4."
+    stop_halfway(run := shutil.copytree(trained, tmp_path / "run"))
+    (run / "weights.safetensors").unlink()
+    assert "resuming at step 4" in ppm_train(f"resume={run}")
+    assert (run / "weights.safetensors").read_bytes() == (trained / "weights.safetensors").read_bytes()
 
 
-def test_a_folder_of_other_settings_is_left_alone(trained):
-    before = trained.read_bytes()
-    with pytest.raises(SystemExit, match="other settings"):
-        main([f"--folder={trained.parent}"])
-    assert trained.read_bytes() == before
+def test_a_prior_starts_from_another(trained, tmp_path):
+    ppm_train(f"init={trained}", "recipe.steps=0", f"output={tmp_path}")
+    assert_identical(*(load_network(run / "weights.safetensors").state_dict() for run in (trained, tmp_path)))
 
 
-@pytest.mark.parametrize("setting", [{"epochs": 0}, {"seed": -1}, {"learning_rate": 0}, {"steady_epochs": 999}])
-def test_bad_settings_are_named(setting):
-    with pytest.raises(InputError, match=next(iter(setting))):
-        PriorRecipe(**setting)
+def test_the_flags_train_and_leave_a_folder_of_other_settings_alone(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", [])
+    main([f"--folder={tmp_path}", *FLAGS])
+    assert Run.open(tmp_path).finished
+    before = contents(tmp_path)
+    with pytest.raises(SystemExit):
+        main([f"--folder={tmp_path}"])
+    assert "holds another run" in capsys.readouterr().err
+    assert contents(tmp_path) == before
 
 
-def test_the_shipped_weights_record_the_default_recipe():
-    with safetensors.safe_open(SHIPPED, "pt") as file:
-        assert json.loads(file.metadata()["ppm_prior"])["training"]["recipe"] == dataclasses.asdict(PriorRecipe())
+def test_a_training_that_a_release_began_goes_on(tmp_path, monkeypatch):
+    """Its checkpoint is too large to store, so it is written here as that release wrote it."""
+    monkeypatch.setattr("sys.argv", [])
+    network = load_network(SHIPPED)
+    weights, recipe = network.state_dict(), {flag[2:].split("=")[0].replace("-", "_"): flag[-1] for flag in FLAGS[:-1]}
+    old = {
+        "prior_recipe": {"seed": 0, "learning_rate": 8e-4, "weight_decay": 0.15} | recipe,
+        "global_step": 2,
+        "best": 1.0,
+        "state_dict": {f"{part}.{name}": value for part in ("network", "average") for name, value in weights.items()},
+        "optimizer": {"state": {n: {"momentum": 0 * weight} for n, weight in enumerate(network.parameters())}},
+        "ppm_checkpoint_version": 1,
+    }
+    (tmp_path / "checkpoints").mkdir()
+    torch.save(old, tmp_path / "checkpoints/last.ckpt")
+    main([f"--folder={tmp_path}", *FLAGS])
+    assert checkpoint(tmp_path)["global_step"] == 4
+    torch.testing.assert_close(load_network(tmp_path / "weights.safetensors").state_dict(), weights, atol=5e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "setting", ["recipe.pictures=0", "recipe.steady_epochs=999", "recipe.patch=30", "sigma=0.1", "loss=energy"]
+)
+def test_bad_settings_are_named(setting, tmp_path):
+    key = setting.partition("=")[0].removeprefix("recipe.")
+    assert key in ppm_train(*TINY, setting, f"output={tmp_path}", status=1)
 
 
 def test_pictures_have_the_falling_spectrum_and_weak_colour_of_photographs(pool):
@@ -74,17 +98,8 @@ def test_pictures_have_the_falling_spectrum_and_weak_colour_of_photographs(pool)
     assert max(chrominance) < luminance / 2
 
 
-def test_patches_have_unit_noise_and_grey_ones_no_colour(pool):
-    batch = NoisyPatches(pool, 16, 64, seed=(0,))[3]
+def test_patches_have_unit_noise_and_grey_ones_no_colour():
+    batch = NoisyPatches(0, torch.device("cpu")).batch(recipe_of(config_of(*TINY, "recipe.patch=64")), range(16))
     assert batch.grey.sum() == 8
     assert not batch.noisy[batch.grey, 1:].any()
     assert batch.noise[:, 0].std((1, 2)).median() == pytest.approx(1, abs=0.03)
-
-
-@pytest.mark.parametrize("shape", [(8, 40), (1, 9), (20, 6)])
-def test_orthogonalizing_keeps_the_singular_vectors_and_levels_the_values(shape):
-    matrix = 1e-3 * torch.randn(shape, generator=torch.Generator().manual_seed(0))
-    U, _, Vh = torch.linalg.svd(matrix, full_matrices=False)
-    S = U.T @ orthogonalized(matrix) @ Vh.T
-    torch.testing.assert_close(S, S.diag().diag(), atol=5e-3, rtol=0)
-    assert 0.65 < S.diag().min() <= S.diag().max() < 1.25

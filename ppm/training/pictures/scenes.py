@@ -9,15 +9,17 @@ import torch
 from torch import Tensor
 
 from ppm.batched import Images
-from ppm.operators import NonlinearOperator
+from ppm.operators import Operator
 from ppm.training.pictures.leaves import SIDE, generate
 
 _PICTURES = 96
 
 
-def scenes(A: NonlinearOperator, seed: int, samples: Sequence[int]) -> Images:
-    """One within the operator's range of values for each numbered sample, which depends on nothing but the seed."""
-    low, high = A.value_range
+def scenes(A: Operator, seed: int, samples: Sequence[int]) -> Images | None:
+    """One within the operator's range of values for each numbered sample. A linear operator needs none."""
+    if A.is_linear:
+        return None
+    low, high = A.value_range  # type: ignore[misc]
     pictures = [_scene(A.input_shape, np.random.default_rng((seed, sample % 2**32))) for sample in samples]
     return (low + (high - low) * torch.stack(pictures)).to(A.device)
 

@@ -17,7 +17,7 @@ from ppm.prox import reference_map
 from ppm.training.checkpoints import CheckpointFolder, read_checkpoint
 from ppm.training.loop import train
 from ppm.training.module import PPMModule
-from ppm.training.noise import draw
+from ppm.training.problem import draw
 
 _CPU = torch.device("cpu")
 _SHAPE, _SIGMA, _GAMMA = (1, 16, 16), 0.01, 0.05
@@ -25,7 +25,7 @@ _STEPS, _BATCH = 12, 4
 _SOLVED_TO = 1e-3
 
 
-class Outcome(NamedTuple):
+class Comparison(NamedTuple):
     """``value`` is a relative difference, or a ratio, which must not be above ``limit``."""
 
     what: str
@@ -45,7 +45,7 @@ def small_operators() -> dict[str, Callable[[], LinearOperator]]:
     return operators
 
 
-def rehearse(operator: Callable[[], LinearOperator], device: torch.device) -> list[Outcome]:
+def self_test(operator: Callable[[], LinearOperator], device: torch.device) -> list[Comparison]:
     """Train a small DRUNet on ``device``, in the precision that a real run would have there."""
     with tempfile.TemporaryDirectory() as folder:
         checkpoints = CheckpointFolder(Path(folder))
@@ -60,11 +60,11 @@ def rehearse(operator: Callable[[], LinearOperator], device: torch.device) -> li
     on_cpu.load_state_dict(unbroken.state_dict())
     second_halves = (_flat(module.parameters()) - halfway for module in (resumed, unbroken))
     return [
-        Outcome("train: the error after, over that before", errors[-1] / errors[0], 0.9),
-        Outcome("train: the gradient against the CPU's", _difference(_gradient(unbroken), _gradient(on_cpu)), 1e-3),
+        Comparison("train: the error after, over that before", errors[-1] / errors[0], 0.9),
+        Comparison("train: the gradient against the CPU's", _difference(_gradient(unbroken), _gradient(on_cpu)), 1e-3),
         # A GPU adds in another order each time, and Adam magnifies that where a gradient is near zero.
-        Outcome("resume: the steps against an unbroken run's", _difference(*second_halves), 0.1 * (device != _CPU)),
-        Outcome("solve: the answer against the CPU's reference", _solve_error(unbroken, on_cpu.A), 1.1 * _SOLVED_TO),
+        Comparison("resume: the steps against an unbroken run's", _difference(*second_halves), 0.1 * (device != _CPU)),
+        Comparison("solve: the answer against the CPU's reference", _solve_error(unbroken, on_cpu.A), 1.1 * _SOLVED_TO),
     ]
 
 

@@ -1,0 +1,2 @@
+_target_: mine.Huber
+threshold: 1.0

@@ -1,0 +1,4 @@
+_target_: mine.Backbone
+backbone: resnet10t
+stages: 2
+kernel: 9
