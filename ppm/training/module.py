@@ -20,7 +20,7 @@ from ppm.prox.checkpoint_file import Checkpoint, read_checkpoint, response_in, w
 from ppm.prox.deep import LearnedMap, learned_map
 from ppm.prox.model_file import StoredMap, loading, stored_map
 from ppm.ratios import NumberOrRange
-from ppm.training.fitting import Origin, set_up
+from ppm.training.initialization import Origin, set_up
 from ppm.training.losses import loss_function
 from ppm.training.options import Hardware
 from ppm.training.problem import Noise, Problem, draw, measured, noise_problem, validation_samples

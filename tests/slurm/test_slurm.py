@@ -1,9 +1,11 @@
 import csv
 import os
 import re
+import shutil
 import socket
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
 
@@ -47,13 +49,15 @@ SLURM = ["launcher=slurm_a100", "launcher.partition=normal", *NO_GPUS]
 EXPERIMENT = """# @package _global_
 defaults:
   - override /operator: slow
+  - override /model: backbone
+  - override /loss: huber
   - override /eval: folder
   - override /prior: tv
   - override /logger: wandb
   - override /launcher: slurm_a100
 
 output: my sweep (é)
-model: {widths: [4, 4]}
+model: {stages: 1}
 recipe: {batch: 4, steps: 300, samples_per_epoch: 200, validation_samples: 6, reference_samples: 0}
 trainer: {accelerator: cpu, precision: float32}
 eval: {root: SLICES, images: 2, methods: [ppm], mace_methods: [ppm], mace_iterations: 3}
@@ -100,8 +104,11 @@ def logs(folder):
 
 @pytest.mark.usefixtures("offline_wandb")
 def test_an_experiments_sweep_goes_through_its_time_limit_to_a_report(arguments, tmp_path, real_data, monkeypatch):
+    shutil.copytree(Path(__file__).parents[2] / "examples/lab", tmp_path / "lab")
+    own = ["--config-dir", "lab", "model=backbone", "model.stages=1", "loss=huber"]
+    arguments = [*own, *(key for key in arguments if not key.startswith("model."))]
     for name, text in {"experiment/grid": EXPERIMENT, "operator/slow": (tmp_path / "slow.yaml").read_text()}.items():
-        (tmp_path / "lab" / name).parent.mkdir(parents=True)
+        (tmp_path / "lab" / name).parent.mkdir(exist_ok=True)
         (tmp_path / f"lab/{name}.yaml").write_text(text.replace("SLICES", str(real_data / "lidc")))
     experiment, sweep = ["--config-dir", "lab", "+experiment=grid"], tmp_path / "my sweep (é)"
     ppm_train("-m", *arguments, "sigma=0.01,0.02", "gamma=0.05,0.08", "output=whole")

@@ -16,7 +16,7 @@ from ppm.errors import InputError
 from ppm.networks.catalogue import seeded
 from ppm.operators import Operator
 from ppm.prox.checkpoint_file import Checkpoint, network_options
-from ppm.training.fitting import set_up
+from ppm.training.initialization import set_up
 from ppm.training.module import METRICS, RANGE_METRICS, PPMModule
 from ppm.training.ranks import Ranks
 from ppm.training.resumable import ResumableModule

@@ -66,7 +66,8 @@ def test_a_training_that_a_release_began_goes_on(tmp_path, monkeypatch):
     """Its checkpoint is too large to store, so it is written here as that release wrote it."""
     monkeypatch.setattr("sys.argv", [])
     network = load_network(SHIPPED)
-    weights, recipe = network.state_dict(), {flag[2:].split("=")[0].replace("-", "_"): flag[-1] for flag in FLAGS[:-1]}
+    weights = network.state_dict()
+    recipe = {flag[2:].split("=")[0].replace("-", "_"): int(flag[-1]) for flag in FLAGS[:-1]}
     old = {
         "prior_recipe": {"seed": 0, "learning_rate": 8e-4, "weight_decay": 0.15} | recipe,
         "global_step": 2,
