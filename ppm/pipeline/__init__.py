@@ -11,6 +11,7 @@
     data_step      how hard that map works, and its agent
     priors         the other agent
     iteration      when each image has converged
+    batches        how many images go together
     result         what comes back, and its warnings
 """
 

@@ -1,10 +1,7 @@
 """A whole reconstruction: choose the settings, find the map, run MACE in batches, and judge the fit."""
 
 import difflib
-import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any, NamedTuple
 
@@ -15,8 +12,9 @@ from ppm.batched import Images, PerImage
 from ppm.errors import InputError
 from ppm.operators import Operator
 from ppm.operators.general import require_operator
+from ppm.pipeline.batches import batch_size, in_batches, memory_advice
 from ppm.pipeline.data import WeightedData, checked_data, shaped_like
-from ppm.pipeline.data_step import DataAgent, batch_values, choose_data_step
+from ppm.pipeline.data_step import DataAgent, DataStep, choose_data_step
 from ppm.pipeline.initial_guess import initial_guess
 from ppm.pipeline.iteration import UNSETTLED, Report, converge, reporting
 from ppm.pipeline.noise import measure_misfit
@@ -26,7 +24,7 @@ from ppm.pipeline.result import MisfitWarning, Result, complaint, span
 from ppm.pipeline.sensitivity import Sensitivity
 from ppm.pipeline.settings import Settings, choose_settings
 from ppm.prox import ConvergenceWarning
-from ppm.reconstruction.mace import mace_in_turn
+from ppm.reconstruction.mace import Agent, mace_in_turn
 
 RHO = 0.7
 
@@ -94,12 +92,12 @@ class Reconstructor:
         if not isinstance(settings, Settings | None):
             raise InputError("settings must be a ppm.pipeline.Settings. Make one from JSON by Settings(**values).")
         source = "as before"
-        with torch.no_grad(), _memory_advice(A):
+        with torch.no_grad(), memory_advice(A):
             self._sensitivity = Sensitivity.of(A)
             if settings is None:
                 data = checked_data(A, sample, weights)
                 settings, source = choose_settings(A, self._sensitivity, data, self._prior, self.options)
-            self._data_step = choose_data_step(A, settings, self.options, is_weighted=weights is not None)
+            self._data_step = self._choose_data_step(settings, is_weighted=weights is not None)
         self.settings, self.map = settings, self._data_step.F
         self.assumed = {
             "noise": f"sigma = {settings.sigma:.3g}, {source}; gamma = {settings.gamma:.3g}",
@@ -112,9 +110,8 @@ class Reconstructor:
         """The result for y, which depends on nothing that came before."""
         A = self.operator
         data = checked_data(A, y, weights)
-        with reporting(progress) as report, _memory_advice(A):
-            batches, accuracy = self._in_batches(data, report)
-        whole = _Batch(*(parts[0] if len(parts) == 1 else torch.cat(parts) for parts in zip(*batches, strict=True)))
+        with reporting(progress) as report, memory_advice(A):
+            whole, accuracy = self._solve_all(data, report)
         if not whole.explained.all():
             warnings.warn(complaint(whole.misfit, whole.explained), MisfitWarning, stacklevel=4)
         if self.options.iterations is None and not whole.settled.all():
@@ -126,26 +123,22 @@ class Reconstructor:
             assumed=self.assumed | self._account(whole, accuracy),
         )
 
-    def _in_batches(self, data: WeightedData, report: Report) -> tuple[list[_Batch], str]:
-        values = len(data[:1].planes(self.operator)) * math.prod(self.operator.input_shape)
-        size, done, batches = max(1, batch_values(self.operator.device) // values), 0, []
-        while done < len(data):
-            part = data[done : done + size]
-            try:
-                batch, accuracy = self._solve(
-                    part.to(self.operator.device),
-                    lambda share, done=done, part=part: report((done + share * len(part)) / len(data)),  # type: ignore[misc]
-                    certify=self.options.certify and done + len(part) == len(data),
-                )
-            except (RuntimeError, MemoryError) as error:
-                if len(part) == 1 or not _is_out_of_memory(error):
-                    raise
-                size = len(part) // 2
-                continue
-            batches.append(_Batch(*(field.to(data.y.device) for field in batch)))
-            done += len(part)
-            report(done / len(data))
-        return batches, accuracy
+    def _choose_data_step(self, settings: Settings, is_weighted: bool) -> DataStep:
+        return choose_data_step(self.operator, settings, self.options, is_weighted)
+
+    def _prior_agent(self, level: float, unit: float) -> Agent:
+        prior = suited(self._prior, self._sensitivity.blindness)
+        return prior_agent(prior, level, unit, self.options.nonnegative, self.operator)
+
+    def _solve_all(self, data: WeightedData, report: Report) -> tuple[_Batch, str]:
+        def solve(images: range, report: Report) -> tuple[_Batch, str]:
+            part = data[images.start : images.stop].to(self.operator.device)
+            batch, accuracy = self._solve(part, report, certify=self.options.certify and images.stop == len(data))
+            return _Batch(*(field.to(data.y.device) for field in batch)), accuracy
+
+        batches, accuracies = zip(*in_batches(len(data), batch_size(self.operator, data), solve, report), strict=True)
+        whole = _Batch(*(parts[0] if len(parts) == 1 else torch.cat(parts) for parts in zip(*batches, strict=True)))
+        return whole, accuracies[-1]
 
     def _solve(self, data: WeightedData, report: Report, certify: bool) -> tuple[_Batch, str]:
         # In units of the image's contrast, the result does not depend on the data's, and a denoiser is at home.
@@ -153,7 +146,7 @@ class Reconstructor:
         unit = A.unit_for(self.settings.contrast)
         data, level = data.in_units_of(unit), self.settings.prior_sigma / unit
         agent = DataAgent(self._data_step, data)
-        prior = prior_agent(suited(self._prior, self._sensitivity.blindness), level, unit, self.options.nonnegative, A)
+        prior = self._prior_agent(level, unit)
         estimates = mace_in_turn(agent, prior, initial_guess(A, self._sensitivity, data), RHO)
         x, iterations, settled = converge(estimates, level, self.options.iterations, report)
         accuracy = f"; {agent.accuracy()}" if certify else ""
@@ -176,20 +169,3 @@ def _checked_options(options: dict[str, Any]) -> Options:
         guess = "".join(f" Did you mean {name!r}?" for name in difflib.get_close_matches(unknown[0], known, n=1))
         raise InputError(f"There is no option {unknown[0]!r}.{guess} The options are {', '.join(known)}.")
     return Options(**options)
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    # On the CPU, torch raises a plain RuntimeError.
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate memory" in str(error)
-
-
-@contextmanager
-def _memory_advice(A: Operator) -> Iterator[None]:
-    try:
-        yield
-    except (RuntimeError, MemoryError) as error:
-        if not _is_out_of_memory(error):
-            raise
-        way_out = "Crop it or scale it down" + ", or use device=cpu (A.cpu() in Python)" * (A.device.type != "cpu")
-        size = " × ".join(map(str, A.input_shape[1:] or A.input_shape))
-        raise InputError(f"There is not enough memory on {A.device} for one image of {size}. {way_out}.") from error
