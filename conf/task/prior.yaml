@@ -1,7 +1,7 @@
 # @package _global_
 # Trains the learned prior on generated pictures, in place of a map.
 defaults:
-  - override /model: denoiser
+  - override /model: prior/denoiser
   - override /recipe: prior
   - override /eval: none
 

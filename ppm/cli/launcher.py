@@ -50,7 +50,7 @@ class Job:
 
     @property
     def overrides(self) -> list[str]:
-        return list(self.composed.hydra.overrides.task)
+        return as_typed(self.composed.hydra.overrides.task)
 
     @contextmanager
     def failing_on_bad_input(self) -> Iterator[None]:
@@ -151,6 +151,11 @@ class Launcher:
             typed = any(one.lstrip("+").startswith(f"launcher.{key}=") for one in job.overrides)
             if not (self.on_slurm and group.get("name") != "local") and (typed or not replaced):
                 raise InputError(f"launcher.{key} has no effect with this launcher. Choose launcher=slurm_a100.")
+
+
+def as_typed(overrides: Any) -> list[str]:
+    """Hydra's list of overrides, with any ``${...}`` in them left as text."""
+    return list(map(str, OmegaConf.to_container(overrides) or []))  # type: ignore[arg-type]
 
 
 @contextmanager

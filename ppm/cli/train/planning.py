@@ -9,8 +9,8 @@ import yaml
 from hydra import compose, initialize_config_module
 from omegaconf import DictConfig, OmegaConf
 
-from ppm.cli.launcher import Job, visible
-from ppm.cli.overrides import as_config, as_values, escape_interpolations, is_referred_to, parse
+from ppm.cli.launcher import Job, as_typed, visible
+from ppm.cli.overrides import as_config, as_values, escape_interpolations, is_referred_to, parse, values_of
 from ppm.cli.run_folder import Run
 from ppm.cli.targets import distrusted, foreign_targets, trusted
 from ppm.cli.train.config import RUN_KEYS, Config, completed, require_same_training
@@ -85,7 +85,7 @@ def give_name(cfg: DictConfig) -> None:
 def _run_values(cfg: DictConfig) -> Config:
     keys = [str(key) for key in cfg if key not in COMMAND_KEYS]
     kept = [key for key in keys if key in RUN_KEYS or not is_referred_to(key, cfg)]
-    return {key: as_values(cfg[key]) if OmegaConf.is_config(cfg[key]) else cfg[key] for key in kept}
+    return values_of(cfg, kept)
 
 
 def _take_over(job: TrainingJob, source: Path, is_sweep: bool) -> Run:
@@ -124,7 +124,7 @@ def _unresolved(value: Any) -> Any:
 
 
 def _all_overrides(cfg: DictConfig) -> list[str]:
-    return [*cfg.hydra.overrides.hydra, *cfg.hydra.overrides.task]
+    return as_typed(cfg.hydra.overrides.hydra) + as_typed(cfg.hydra.overrides.task)
 
 
 def _label(cfg: DictConfig, swept: Sequence[str]) -> str:

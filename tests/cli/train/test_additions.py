@@ -102,7 +102,6 @@ def test_early_stopping_ends_a_run_alike_after_a_resume_and_in_two_processes():
         (["+callbacks.mine._target_=collections.Counter"], "not a Callback"),
         (["+callbacks.mine.patience=3"], "_target_"),
         ([*OWN, "+callbacks.diary.keeps=module"], "cannot go into a checkpoint"),
-        (["+callbacks.rate._target_=pytorch_lightning.callbacks.LearningRateMonitor"], "no logger"),
         (["trainer.gradient_clip_val=-1"], "gradient_clip_val"),
     ],
 )

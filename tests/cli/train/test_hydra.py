@@ -229,7 +229,7 @@ def test_a_mistake_is_reported_before_torch_is_imported(mistake):
 
 
 def test_a_value_error_of_our_own_keeps_its_traceback(monkeypatch):
-    monkeypatch.setattr("ppm.training.noise.draw", lambda *arguments: int("a bug"))
+    monkeypatch.setattr("ppm.training.problem.draw", lambda *arguments: int("a bug"))
     with pytest.raises(ValueError, match="a bug"):
         ppm_train(*SHORT)
 

@@ -58,7 +58,7 @@ def test_a_resume_notices_that_the_operators_code_has_changed():
     ppm_train(*SHORT, YAML, "output=run")
     before = contents(Path("run"))
     sys.modules["our_scanner"].SHIFT = 2
-    assert "The operator differs" in ppm_train("resume=run", "recipe.steps=7", "trust=true", status=1)
+    assert "trained for another operator" in ppm_train("resume=run", "recipe.steps=7", "trust=true", status=1)
     assert contents(Path("run")) == before
 
 
