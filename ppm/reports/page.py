@@ -28,6 +28,11 @@ def write_page(
     illustrations: Sequence[Illustration],
     appendix: Sequence[Table] = (),
 ) -> None:
+    write_html(path, "page.html", title=title, tables=tables, illustrations=illustrations, appendix=appendix)
+
+
+def write_html(path: Path, template: str, **values: object) -> None:
+    """Fill in one of this package's templates. Whatever the values hold stays text."""
     environment = jinja2.Environment(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
@@ -36,5 +41,5 @@ def write_page(
         lstrip_blocks=True,
     )
     environment.filters["base64"] = lambda picture: base64.b64encode(picture.read_bytes()).decode()
-    template = environment.from_string(files("ppm.reports").joinpath("page.html").read_text(encoding="utf-8"))
-    write_text(path, template.render(title=title, tables=tables, illustrations=illustrations, appendix=appendix))
+    source = files("ppm.reports").joinpath(template).read_text(encoding="utf-8")
+    write_text(path, environment.from_string(source).render(values))
