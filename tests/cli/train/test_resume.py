@@ -78,7 +78,7 @@ def test_a_signal_checkpoints_the_very_step_that_it_meets(tmp_path, finished, mo
         return draw(A, seed, samples)
 
     with monkeypatch.context() as patch:
-        patch.setattr("ppm.training.noise.draw", draw_and_signal)
+        patch.setattr("ppm.training.problem.draw", draw_and_signal)
         ppm_train(*SHORT, f"output={tmp_path}", status=128 + signal.SIGTERM)
     assert step_of(tmp_path) == 4
     ppm_train(f"resume={tmp_path}")
