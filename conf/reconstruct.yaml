@@ -10,6 +10,7 @@ defaults:
 input: null       # a file or a folder
 output: null      # a file or a folder; null is NAME-reconstructed, beside the input
 overwrite: false
+report: false     # true writes OUTPUT.html, a page that shows what was done
 
 sigma: null       # the noise, in the data's units; null estimates it
 noise: auto       # white, or poisson for photon noise; auto takes that where the data show it

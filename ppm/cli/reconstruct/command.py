@@ -14,7 +14,7 @@ from ppm.cli.entry import run_command
 from ppm.cli.launcher import Job, Launcher, visible
 from ppm.cli.messages import describe, is_bad_input, say
 from ppm.cli.overrides import CommandLine, values_of
-from ppm.cli.reconstruct.display import plain_warnings, tell
+from ppm.cli.reconstruct.display import Transcript, plain_warnings, tell
 from ppm.cli.reconstruct.keys import CHOOSE_AN_OPERATOR, instrument_of
 from ppm.cli.reconstruct.paths import check_output, pair_files
 from ppm.errors import InputError
@@ -71,8 +71,9 @@ class Reconstruct(Command):
 
 @plain_warnings()
 def _reconstruct(job: Job, launcher: Launcher | None = None) -> None:
+    transcript = Transcript()
     # The GPU is where the shares run, and need not be here.
-    instrument = instrument_of(job.config | {"device": "cpu"} if launcher else job.config)
+    instrument = instrument_of(job.config | {"device": "cpu"} if launcher else job.config, transcript)
     keys, source, operator = job.config, Path(str(job.config["input"])), job.config.get("operator") or {}
     if launcher is not None:
         if not isinstance(instrument, Scans):
@@ -85,16 +86,22 @@ def _reconstruct(job: Job, launcher: Launcher | None = None) -> None:
     outputs = pair_files(source, keys["output"], many=many, scans=isinstance(instrument, Scans), helpers=helpers)
     failed = []
     for number, (path, output) in enumerate(outputs.items(), start=1):
-        start = time.perf_counter()
+        start, page = time.perf_counter(), output.with_name(f"{output.name}.html")
+        written = [output, page] if keys["report"] else [output]
 
-        def check(*inputs: Path, output: Path = output) -> None:
-            check_output(output, [*outputs, *helpers, *inputs], keys["overwrite"])
+        def check(*inputs: Path, written: list[Path] = written) -> None:
+            for file in written:
+                check_output(file, [*outputs, *helpers, *inputs], keys["overwrite"])
 
         try:
             check()
             tell(f"[{number}/{len(outputs)}] {path}" if many else str(path))
-            instrument.reconstruct(path, output, check)
-            tell(f"Wrote {output} in {time.perf_counter() - start:.0f} s.")
+            transcript.clear()
+            with plain_warnings(transcript.warned):
+                instrument.reconstruct(path, output, check)
+            if keys["report"]:
+                transcript.write_page(page, path, output)
+            tell(f"Wrote {' and '.join(map(str, written))} in {time.perf_counter() - start:.0f} s.")
         except Exception as error:
             if not is_bad_input(error):
                 raise

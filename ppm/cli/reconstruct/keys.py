@@ -14,7 +14,7 @@ import ppm
 from ppm.checks import positive_number, whole_number
 from ppm.cli.messages import unknown_key
 from ppm.cli.prior_setup import with_denoiser
-from ppm.cli.reconstruct.display import progress, report
+from ppm.cli.reconstruct.display import Transcript, progress
 from ppm.cli.run_folder import Run
 from ppm.errors import InputError
 from ppm.io import read_kernel
@@ -39,12 +39,12 @@ SCAN_KEYS = ("data", "view_step", "weights", *CORRECTIONS)
 READING_KEYS = ("rows", "stack", "transpose", "flat", "dark")
 GEOMETRY_KEYS = ("center", "shape", "source_distance", "detector_distance", "detector_spacing", "backend", "circle")
 # These change where and whether a result is made, and not its pixels.
-PLACE_KEYS = ("output", "overwrite", "device", "cache", "launcher", "jobs")
+PLACE_KEYS = ("output", "overwrite", "report", "device", "cache", "launcher", "jobs")
 _KEYS = ("input", "run", "prior", "noise", "block_rows", *SOLVER_KEYS, *SCAN_KEYS, *READING_KEYS, *PLACE_KEYS)
 
 
-def instrument_of(keys: dict[str, Any]) -> Pictures | Scans:
-    """conf/reconstruct.yaml says what each of the ``keys`` means."""
+def instrument_of(keys: dict[str, Any], transcript: Transcript | None = None) -> Pictures | Scans:
+    """conf/reconstruct.yaml says what each of the ``keys`` means. What is done goes into ``transcript``."""
     _check(keys)
     device = find_device(keys["device"])
     options = {key: keys[key] for key in SOLVER_KEYS}
@@ -55,7 +55,9 @@ def instrument_of(keys: dict[str, Any]) -> Pictures | Scans:
     trained = None
     if (run := keys["run"]) is not None:
         trained = ppm.load(run) if Path(run).is_file() else Run.open(run).load_map()
-    solver = Solver(options | {"map": trained}, device, partial(report, run=run), progress)
+    transcript = transcript or Transcript()
+    exhibit = transcript.exhibits.append if keys["report"] else None
+    solver = Solver(options | {"map": trained}, device, partial(transcript.report, run=run), progress, exhibit)
     operator = keys.get("operator") or _operator_of(trained)
     if operator.get("_target_") in CAMERAS:
         return _pictures(keys, operator, solver)
@@ -71,9 +73,9 @@ def _check(keys: dict[str, Any]) -> None:
         raise InputError(unknown_key(min(unknown), _KEYS))
     if not keys["input"]:
         raise InputError("Name the file or folder to reconstruct: ppm reconstruct input=photo.jpg operator=deblur")
-    for key, value in (("overwrite", keys["overwrite"]), ("transpose", keys["transpose"] or False)):
-        if not isinstance(value, bool):
-            raise InputError(f"{key} must be true or false, but it is {value!r}.")
+    for key in ("overwrite", "report", "transpose"):
+        if not isinstance(keys[key], bool) and (key, keys[key]) != ("transpose", None):
+            raise InputError(f"{key} must be true or false, but it is {keys[key]!r}.")
     for key in ("block_rows", "jobs"):
         if keys[key] is not None:
             whole_number(key, keys[key])

@@ -14,6 +14,7 @@ from ppm.io.images import read_pictures
 from ppm.io.opening import format_of_contents, opened
 from ppm.io.picture import Picture
 from ppm.io.writing import check_writable, write_pictures
+from ppm.pipeline.files import exhibits
 from ppm.pipeline.files.solver import Outcome, Solver, solve
 from ppm.pipeline.light import choose_light
 from ppm.preparation import prepare_picture
@@ -87,6 +88,9 @@ class Pictures:
         solver.report(reconstructor.assumed)
         with solver.progress(len(pages), "page") as show:
             x, outcome = solve(reconstructor, measured.y, measured.weights, lambda share: show(share * len(pages)))
+        if solver.exhibit is not None:
+            for exhibit in exhibits.solution(reconstructor, measured.y, measured.weights, x, measured.visible):
+                solver.exhibit(exhibit)
         return [page.with_pixels(image) for page, image in zip(pages, measured.visible(x), strict=True)], outcome
 
     def _light(self, pixels: Tensor, first: Picture, prepare: Callable[..., Any]) -> tuple[str, dict[str, str]]:

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from ppm.io.picture import Picture
 from ppm.io.scans.unfinished import UnfinishedVolume
 from ppm.io.writing import check_writable, write_pictures
 from ppm.pipeline.data_step import batch_values
+from ppm.pipeline.files import exhibits
 from ppm.pipeline.files.solver import Outcome, Solver, solve
 from ppm.pipeline.reconstructor import Reconstructor
 from ppm.pipeline.settings import Settings
@@ -82,7 +84,9 @@ class Scans:
         blocks = range(math.ceil(rows / record["rows"]))
         if len(blocks) == 1 and self.spread is None:
             with progress(rows, "slice") as show:
-                slices, outcome = _solve(scan, slice(None), plan, reconstructor, lambda share: show(share * rows))
+                slices, outcome = _solve(
+                    scan, slice(None), plan, reconstructor, lambda share: show(share * rows), self.solver.exhibit
+                )
             note = self._conclude([outcome])
             check_output()  # it may have appeared meanwhile
             write_pictures(output, [Picture.from_array(page) for page in slices], note)
@@ -106,6 +110,8 @@ class Scans:
             elif missing:
                 self.spread(path, volume, missing, show_blocks)
         note = self._conclude([volume.outcome(block) for block in blocks])
+        if self.solver.exhibit is not None:  # a block keeps only what is visible of its slices
+            _solve(scan, slice(rows // 2, rows // 2 + 1), plan, reconstructor, lambda _: None, self.solver.exhibit)
         check_output()
         volume.finish(output, rows, record["rows"], note)
 
@@ -156,8 +162,19 @@ def _solve_blocks(
 
 
 def _solve(
-    scan: ScanFile, rows: slice, plan: ScanPlan, reconstructor: Reconstructor, show: Callable[[float], None]
+    scan: ScanFile,
+    rows: slice,
+    plan: ScanPlan,
+    reconstructor: Reconstructor,
+    show: Callable[[float], None],
+    exhibit: Callable[[exhibits.Exhibit], None] | None = None,
 ) -> tuple[Any, Outcome]:
-    y, weights, repairs = plan.apply(scan.read(rows))
+    block = scan.read(rows)
+    y, weights, repairs = plan.apply(block)
     x, outcome = solve(reconstructor, y, weights, show)
+    if exhibit is not None:
+        A, visible = reconstructor.operator, partial(plan.visible, reconstructor.operator)
+        exhibit(exhibits.axis(A, y, plan.geometry["center"], visible))
+        for found in exhibits.solution(reconstructor, y, weights, x, visible):
+            exhibit(found)
     return plan.visible(reconstructor.operator, x)[:, 0].numpy(), outcome | {"repairs": repairs}

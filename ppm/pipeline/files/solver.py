@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ppm.operators import Operator
+from ppm.pipeline.files.exhibits import Exhibit
 from ppm.pipeline.iteration import UNSETTLED
 from ppm.pipeline.reconstructor import Reconstructor
 from ppm.pipeline.result import MisfitWarning, complaint, span
@@ -29,12 +30,14 @@ class Solver:
     Attributes:
         report: Takes what was assumed or found, by topic, as soon as it is known.
         progress: Given a count and its unit, opens a function that takes how many are done.
+        exhibit: Takes pictures of what was done. Without it, none are made.
     """
 
     options: dict[str, Any]
     device: torch.device
     report: Callable[[Mapping[str, str]], None]
     progress: Callable[[int, str], AbstractContextManager[Callable[[float], None]]]
+    exhibit: Callable[[Exhibit], None] | None = None
 
     def reconstructor(self, A: Operator, **keywords: Any) -> Reconstructor:
         options = self.options | keywords
