@@ -10,7 +10,7 @@ from ppm.preparation.grain import measure_grain, photon_weights
 from ppm.preparation.kernels import center_kernel, remove_background
 from ppm.preparation.photons import count_photons
 from ppm.preparation.pictures import prepare_picture
-from ppm.preparation.problem import InverseProblem
+from ppm.preparation.problem import Change, InverseProblem
 from ppm.preparation.rotation_axis import find_axis
 from ppm.preparation.scan_plan import ScanOptions, ScanPlan
 from ppm.preparation.scans import plan_scan, prepare_scan
@@ -18,6 +18,7 @@ from ppm.preparation.sinograms import air_level, dead_columns, fill_in, find_zin
 from ppm.preparation.stripes import find_stripes
 
 __all__ = [
+    "Change",
     "InverseProblem",
     "Measurement",
     "ScanOptions",

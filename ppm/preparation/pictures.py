@@ -13,7 +13,7 @@ from ppm.operators import Blur, Camera, Operator, SuperResolution
 from ppm.preparation.grain import measure_grain, photon_weights
 from ppm.preparation.kernels import Kernel, center_kernel, displacement, remove_background
 from ppm.preparation.levels import contrast, estimate_noise, quantile
-from ppm.preparation.problem import InverseProblem, check_result_size
+from ppm.preparation.problem import Change, InverseProblem, check_result_size
 
 # As shares of the contrast. Lossy compression removes the noise that we could measure, and adds errors that we cannot.
 LEAST_NOISE, LEAST_NOISE_IF_LOSSY = 0.002, 0.008
@@ -57,6 +57,7 @@ def prepare_picture(
     if light == "linear" and (factor != 1 or y.max() > 1.1):
         raise InputError("A blur in linear light needs sRGB values from 0 to 1, at full size. Use operator=deblur.")
     y, factor = y.reshape(-1, *y.shape[-3:]), whole_number("factor", factor)
+    given = kernel
     kernel, corrections = (
         (kernel, []) if kernel_as_is else _corrected(kernel if kernel.is_floating_point() else kernel.float())
     )
@@ -76,7 +77,8 @@ def prepare_picture(
     weights, reason = _weights(y, noise, lossy, least_noise)
     if weights is not None:
         assumed["weights"] = f"for photon noise, {reason} (noise=white makes them equal)"
-    return InverseProblem(A, y, A.visible, assumed, weights, least_noise)
+    changes = [Change("operator.kernel_as_is", given, kernel)] * bool(corrections)
+    return InverseProblem(A, y, A.visible, assumed, weights, least_noise, changes)
 
 
 def _weights(y: Tensor, noise: str, lossy: bool, least_noise: float) -> tuple[Tensor | None, str]:

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -14,6 +15,14 @@ from ppm.operators import Operator
 
 # Peak memory for each value of the unknown image, as benchmarks/real_files.py measures it, rounded down.
 BYTES_PER_VALUE = 100
+
+
+class Change(NamedTuple):
+    """A scan's line integrals, or a picture's kernel, before and after the correction that ``key`` switches off."""
+
+    key: str
+    before: Tensor
+    after: Tensor
 
 
 @dataclass(frozen=True)
@@ -27,6 +36,7 @@ class InverseProblem:
         assumed: For each topic, a sentence on what was found, guessed or corrected.
         weights: The inverse variance of each reading, where they differ.
         least_noise: In the units of y: an error of the file, which no estimate of white noise sees.
+        changes: What was done to a picture's kernel. Those of a scan are large, and come from `ScanPlan.changes`.
     """
 
     A: Operator
@@ -35,6 +45,7 @@ class InverseProblem:
     assumed: dict[str, str] = field(default_factory=dict)
     weights: Tensor | None = None
     least_noise: float | None = None
+    changes: list[Change] = field(default_factory=list)
 
 
 def check_result_size(name: str, shape: Sequence[int]) -> None:

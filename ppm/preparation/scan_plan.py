@@ -1,8 +1,9 @@
 """What a user may say about a scan, and what is then done to each of its detector rows."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ from ppm.preparation import sinograms as raw
 from ppm.preparation.field_of_view import complete_turn
 from ppm.preparation.levels import quantile
 from ppm.preparation.photons import Photons, count_photons
+from ppm.preparation.problem import Change
 from ppm.preparation.stripes import find_stripes
 
 CORRECTIONS = ("dead_pixels", "zingers", "rings", "air", "wide_object", "offset_axis")
@@ -143,21 +145,36 @@ class ScanPlan:
 
     def apply(self, scan: Scan) -> Corrected:
         """The line integrals of these rows, with every correction that the plan holds."""
+        return self._correct(scan, lambda key, sinograms: None)
+
+    def changes(self, scan: Scan) -> list[Change]:
+        """The line integrals of these rows before and after each correction that alters them, in order."""
+        stages: dict[str, Tensor] = {}
+        self._correct(scan, stages.__setitem__)
+        steps = (Change(key, stages[last], stages[key]) for last, key in pairwise(stages))
+        return [step for step in steps if not torch.equal(step.before, step.after)]
+
+    def _correct(self, scan: Scan, show: Callable[[str, Tensor], None]) -> Corrected:
         sinograms, faults, photons = self._line_integrals(scan)
+        show("read", sinograms)
         repairs, dead = Counter[str](), faults.all(dim=1, keepdim=True)
         if self.dead_pixels:
             stray = raw.dead_columns(sinograms, self.center)
             sinograms, dead = raw.fill_in(sinograms, stray), dead | stray
+            show("dead_pixels", sinograms)
         repairs.update(dead_pixels=int(dead.sum()), faults=int((faults & ~dead).sum()))
         repairs["starved"] = 0 if photons is None else int((photons.starved & ~dead).sum())
         if self.zingers:
             hits = raw.find_zingers(sinograms, None if photons is None else photons.weights)
             sinograms, faults = raw.fill_in(sinograms, hits), faults | hits
             repairs["zingers"] = int(hits.sum())
+            show("zingers", sinograms)
         if self.rings and self.center is not None:
             stripes = find_stripes(sinograms, self.center)
             sinograms, repairs["rings"] = sinograms - stripes, int(stripes.any(dim=-1).sum())
+            show("rings", sinograms)
         sinograms, weights = sinograms - self.air, None
+        show("air", sinograms)
         if photons is not None and self.weight_unit is not None:
             weights = photons.weights.masked_fill(faults | dead, 0) / self.weight_unit
         if self.completes_turn and self.center is not None:
