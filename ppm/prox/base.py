@@ -18,6 +18,7 @@ from ppm.operators.general import Operator, require_operator
 from ppm.operators.nonlinear import require_linear
 from ppm.prox.agents import WarmAgent
 from ppm.prox.certificate import certify
+from ppm.prox.draws import APPROXIMATE, ApproximationWarning, normal_like, perturbed
 from ppm.prox.krylov import Descent
 from ppm.prox.solver import KrylovMethod, Solution, enough_steps, iterate
 from ppm.prox.stopping import ErrorBound, Goal
@@ -100,6 +101,37 @@ class ProximalMap(nn.Module):
         for _ in range(whole_number("steps", steps)):
             descent.step(method.precondition)
         return torch.addcmul(v, descent.h, spread(size, v))
+
+    def sample(
+        self,
+        v: Images,
+        y: Measurements,
+        generator: torch.Generator | None = None,
+        *,
+        tol: float | None = None,
+        weights: Tensor | None = None,
+    ) -> Images:
+        """For each image, a draw from the Gaussian with mean F(v; y) and covariance σ²(AᵀWA + λI)⁻¹.
+
+        It is F(v + γε; y + σW^(−½)w) for standard normal ε and w, so it has the cost and the accuracy of ``F(v, y)``.
+        Unlike the map, it depends on σ and γ themselves. Repeat v and y along the batch for several draws.
+
+        Args:
+            generator: The source of ε and w, on any device. By default it is torch's global one.
+            tol, weights: As for `solve`.
+
+        Warns:
+            ApproximationWarning: For a nonlinear operator. The same formula is then randomised maximum likelihood,
+                which follows the posterior only as far as the operator is linear over the spread of the draws.
+        """
+        if not isinstance(generator, torch.Generator | None):
+            raise InputError(f"generator must be like torch.Generator().manual_seed(0), but it is {generator!r}.")
+        y, weights = self._masked(y, weights)
+        noise = partial(normal_like, generator=generator)
+        v, y = perturbed(*self._checked(v, y), weights, self.sigma, self.gamma, noise)
+        if not self.operator.is_linear:
+            warnings.warn(APPROXIMATE, ApproximationWarning, stacklevel=2)
+        return self(v, y) if tol is None and weights is None else self._solved(v, y, tol, weights)
 
     def agent(
         self, y: Measurements, steps: int | None = None, tol: float | None = None, *, weights: Tensor | None = None
