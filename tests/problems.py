@@ -6,6 +6,7 @@ import torch
 
 from ppm.operators import (
     Blur,
+    ConeBeam,
     FanBeam,
     FourierParallelBeam,
     FunctionOperator,
@@ -36,6 +37,8 @@ SMALL_OPERATORS = {
     "fourier ct": lambda: FourierParallelBeam((1, 12, 12), 8),
     "fourier ct, circle": lambda: FourierParallelBeam((2, 9, 10), [0.1, 1.3, 2.8, 4.0], 10, 4.2, circle=True),
     "fourier ct, narrow": lambda: FourierParallelBeam((1, 11, 8), [0.1, 0.9, 2.8, 5.0], 7, 2.6),
+    "blur of a volume, valid": lambda: Blur(LOPSIDED.reshape(2, 3, 2), (1, 4, 7, 6), boundary="valid"),
+    "cone": lambda: ConeBeam((1, 4, 6, 6), 8, (5, 9), 4.4, detector_distance=6, detector_spacing=1.5, center_row=1.7),
     "product": lambda: -3 * SuperResolution(LOPSIDED, 2, (1, 8, 6)) @ Blur(LOPSIDED.T / 3, (1, 10, 9), "valid"),
 }
 if astra_available():

@@ -22,6 +22,7 @@ BUILT_IN_OPERATORS = tuple(
         "ParallelBeam",
         "FourierParallelBeam",
         "FanBeam",
+        "ConeBeam",
         "gaussian_kernel",
     )
 )

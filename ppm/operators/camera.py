@@ -10,7 +10,7 @@ from torch import Tensor
 from ppm.batched import Images, Measurements
 from ppm.checks import require_batch
 from ppm.operators.convolution import Blur
-from ppm.operators.general import Operator
+from ppm.operators.general import Operator, checked_shape
 from ppm.operators.nonlinear import Jacobian, NonlinearOperator
 
 # IEC 61966-2-1: a line up to the knee, and a power above it. Both go on beyond 0 and 1.
@@ -26,7 +26,7 @@ class Camera(NonlinearOperator):
     may_use_tf32 = False
 
     def __init__(self, kernel: Tensor | ArrayLike, shape: Sequence[int], boundary: str = "circular") -> None:
-        blur = Blur(kernel, shape, boundary)
+        blur = Blur(kernel, checked_shape(shape, axes=3), boundary)
         Operator.__init__(self, blur.input_shape, blur.output_shape)
         self.blur, self.periodic = blur, blur.periodic
         self.value_range, self.dtypes, self._functions = (0.0, 1.0), [torch.float32, torch.float64], ()

@@ -32,15 +32,22 @@ class _Convolution(LinearOperator):
     may_use_tf32 = False
 
     def __init__(self, kernel: Tensor | ArrayLike, factor: int, shape: Sequence[int], boundary: str) -> None:
-        channels, *sides = checked_shape(shape, axes=3)
         factor, kernel = whole_number("factor", factor), _checked_kernel(kernel)
+        channels, *sides = checked_shape(shape)
+        if len(sides) != kernel.ndim:
+            raise InputError(
+                f"shape leaves the batch out and is (channel, {'slices, ' * (kernel.ndim == 3)}height, width) for a "
+                f"{kernel.ndim}-D kernel, but it is {shape!r}."
+                + " For a volume, give a 3-D kernel."
+                * (len(sides) == 3)
+            )
         if boundary == "circular":
             if any(side % factor for side in sides):
                 raise InputError(
-                    f"factor {factor} does not divide the image's size, {sides[0]} × {sides[1]}. "
+                    f"factor {factor} does not divide the image's size, {' × '.join(map(str, sides))}. "
                     f"Crop or pad each side to a multiple of {factor}."
                 )
-            grid, starts, stops = sides, [0, 0], sides
+            grid, starts, stops = sides, [0] * len(sides), sides
         elif boundary == "valid":
             if any(taps > side for taps, side in zip(kernel.shape, sides, strict=True)):
                 raise InputError(f"The kernel, {tuple(kernel.shape)}, is larger than the image, {tuple(sides)}.")
@@ -49,36 +56,36 @@ class _Convolution(LinearOperator):
             stops = [side - taps // 2 for taps, side in zip(kernel.shape, sides, strict=True)]
         else:
             raise InputError(f"boundary must be 'circular' or 'valid', but it is {boundary!r}.")
-        rows, columns = (slice(start, stop, factor) for start, stop in zip(starts, stops, strict=True))
-        super().__init__(shape, (channels, len(range(sides[0])[rows]), len(range(sides[1])[columns])))
+        kept = [range(start, stop, factor) for start, stop in zip(starts, stops, strict=True)]
+        super().__init__(shape, (channels, *map(len, kept)))
         self.kernel, self.factor, self.boundary = kernel, factor, boundary
         self.periodic = boundary == "circular"
         if not self.periodic and type(self).closed_form is _Convolution.closed_form:
             self.has_closed_form = False
-        self._grid, self._rows, self._columns = tuple(grid), rows, columns
+        self._grid, self._kept = tuple(grid), tuple(slice(part.start, part.stop, factor) for part in kept)
 
     # By FFT, because cuDNN's TF32 convolutions keep 10 mantissa bits, too few for a 1e-6 reference.
     def _forward(self, x: Images) -> Measurements:
-        blurred = torch.fft.irfft2(torch.fft.rfft2(x, s=self._grid) * self._transfer(x), s=self._grid)
-        return blurred[..., self._rows, self._columns].contiguous()
+        blurred = torch.fft.irfftn(torch.fft.rfftn(x, s=self._grid) * self._transfer(x), s=self._grid)
+        return blurred[..., *self._kept].contiguous()
 
     def _adjoint(self, y: Measurements) -> Images:
-        if y.shape[-2:] != self._grid:
+        if y.shape[2:] != self._grid:
             filled = y.new_zeros(*y.shape[:2], *self._grid)
-            filled[..., self._rows, self._columns] = y
+            filled[..., *self._kept] = y
             y = filled
-        x = torch.fft.irfft2(torch.fft.rfft2(y) * self._transfer(y).conj(), s=self._grid)
-        return x[..., : self.input_shape[1], : self.input_shape[2]].contiguous()
+        x = torch.fft.irfftn(torch.fft.rfftn(y, s=self._grid) * self._transfer(y).conj(), s=self._grid)
+        return x[..., *map(slice, self.input_shape[1:])].contiguous()
 
     def _transfer(self, like: Tensor) -> Tensor:
         def make() -> Tensor:
-            rows, columns = (
+            places = (
                 (torch.arange(taps) - taps // 2) % side
                 for taps, side in zip(self.kernel.shape, self._grid, strict=True)
             )
             centred = torch.zeros(self._grid, dtype=torch.float64)
-            centred.index_put_((rows[:, None], columns), self.kernel, accumulate=True)
-            return torch.fft.rfft2(centred).to(like.device, like.dtype.to_complex())
+            centred.index_put_(torch.meshgrid(*places, indexing="ij"), self.kernel, accumulate=True)
+            return torch.fft.rfftn(centred).to(like.device, like.dtype.to_complex())
 
         return self.constant("transfer", like, make)
 
@@ -87,31 +94,30 @@ class _Convolution(LinearOperator):
 
         def eigenvalues() -> Tensor:
             power = self._transfer(r.new_empty(0, dtype=torch.float64)).abs().square()
-            response = torch.fft.irfft2(power, s=self._grid)[self._rows, self._columns]
-            return torch.fft.rfft2(response).real.clamp_min(0).to(r.dtype)
+            response = torch.fft.irfftn(power, s=self._grid)[self._kept]
+            return torch.fft.rfftn(response).real.clamp_min(0).to(r.dtype)
 
-        spectrum = torch.fft.rfft2(r) / (self.constant("eigenvalues", r, eigenvalues) + lam)
+        spectrum = torch.fft.rfftn(r, s=r.shape[2:]) / (self.constant("eigenvalues", r, eigenvalues) + lam)
         if self.factor == 1:
-            return torch.fft.irfft2(spectrum * self._transfer(r).conj(), s=self._grid)
-        return self.adjoint(torch.fft.irfft2(spectrum, s=r.shape[-2:]))
+            return torch.fft.irfftn(spectrum * self._transfer(r).conj(), s=self._grid)
+        return self.adjoint(torch.fft.irfftn(spectrum, s=r.shape[2:]))
 
     def initial_guess(self, y: Measurements) -> Images:
         """The blurry image, enlarged bicubically so that the measured pixels stay where they were taken."""
         require_batch("y", y, self.output_shape)
-        for axis, kept in ((-2, self._rows), (-1, self._columns)):
+        for axis, kept in enumerate(self._kept, start=-len(self._kept)):
             pixels = torch.arange(self.input_shape[axis], device=y.device, dtype=y.dtype)
             y = _cubic_interpolation(y, axis, (pixels - kept.start) / self.factor, self.periodic)
         return y
 
     def visible(self, x: Images) -> Images:
-        top, left = self._rows.start, self._columns.start
-        _, height, width = self.output_shape
-        return x[..., top : top + height * self.factor, left : left + width * self.factor]
+        sides = zip(self._kept, self.output_shape[1:], strict=True)
+        return x[..., *(slice(kept.start, kept.start + side * self.factor) for kept, side in sides)]
 
     def patch(self, size: int) -> LinearOperator:
         size = max(whole_number("patch", size), 2 * max(self.kernel.shape))
         size += -size % math.lcm(16, self.factor)  # The DRUNets halve the sides up to four times.
-        shape = (1, min(size, self.input_shape[1]), min(size, self.input_shape[2]))
+        shape = (1, *(min(size, side) for side in self.input_shape[1:]))
         return _Convolution(self.kernel, self.factor, shape, self.boundary).to(self.device)
 
     def norm(self) -> float:
@@ -124,8 +130,8 @@ class Blur(_Convolution):
     """y = k ∗ x, in each channel.
 
     Args:
-        kernel: k, a 2-D array of any size, with its centre at index ``size // 2``. It is used as given.
-        shape: (channel, height, width) of x.
+        kernel: k, a 2-D or 3-D array of any size, with its centre at index ``size // 2``. It is used as given.
+        shape: (channel, height, width) of x or, for a 3-D kernel, (channel, slices, height, width).
         boundary: ``"circular"`` wraps around. ``"valid"`` keeps only the pixels that see nothing outside x, as a camera
             does, so y is smaller than x by the kernel's size less one.
     """
@@ -155,9 +161,9 @@ def _checked_kernel(kernel: Tensor | ArrayLike) -> Tensor:
         values = kernel.detach().cpu() if isinstance(kernel, Tensor) else np.array(kernel, dtype=np.float64)
         checked = torch.as_tensor(values, dtype=torch.float64).clone()
     except (TypeError, ValueError) as error:
-        raise InputError(f"kernel must be a 2-D array of numbers; ppm.io.read_kernel reads files. {error}") from error
-    if checked.ndim != 2:
-        raise InputError(f"kernel must be 2-D, (height, width), but its shape is {tuple(checked.shape)}.")
+        raise InputError(f"kernel must be an array of numbers; ppm.io.read_kernel reads files. {error}") from error
+    if checked.ndim not in (2, 3):
+        raise InputError(f"kernel must be 2-D or, for a volume, 3-D, but its shape is {tuple(checked.shape)}.")
     require_finite("kernel", checked)
     if not checked.any():
         raise InputError("kernel is zero everywhere, so it measures nothing.")
@@ -165,7 +171,7 @@ def _checked_kernel(kernel: Tensor | ArrayLike) -> Tensor:
 
 
 def _cubic_interpolation(samples: Tensor, axis: int, positions: Tensor, wrap: bool) -> Tensor:
-    """Keys' cubic convolution (a = −½) along one of the last two axes."""
+    """Keys' cubic convolution (a = −½) along an axis that is counted from the end."""
     count, left = samples.shape[axis], positions.floor()
     t = positions - left
     weights = (-t * (1 - t) ** 2, 2 - 5 * t**2 + 3 * t**3, t + 4 * t**2 - 3 * t**3, -(t**2) * (1 - t))
@@ -173,5 +179,5 @@ def _cubic_interpolation(samples: Tensor, axis: int, positions: Tensor, wrap: bo
     for offset, weight in enumerate(weights, start=-1):
         index = left.long() + offset
         neighbours = samples.index_select(axis, index % count if wrap else index.clamp(0, count - 1))
-        result = torch.addcmul(result, neighbours, weight[:, None] if axis == -2 else weight, value=0.5)
+        result = torch.addcmul(result, neighbours, weight.view(-1, *[1] * (-1 - axis)), value=0.5)
     return result

@@ -21,7 +21,8 @@ def checked_shape(shape: Sequence[int], axes: int | None = None) -> tuple[int, .
     """``shape`` as a tuple of positive ints, with ``axes`` entries if that is given."""
     sides = tuple(shape) if hasattr(shape, "__iter__") else ()
     if not sides or len(sides) != (axes or len(sides)):
-        raise InputError(f"shape leaves the batch out and is (channel, height, width), but it is {shape!r}.")
+        names = "channel, slices, height, width" if axes == 4 else "channel, height, width"
+        raise InputError(f"shape leaves the batch out and is ({names}), but it is {shape!r}.")
     return tuple(whole_number("Each side of shape", side) for side in sides)
 
 
@@ -39,7 +40,7 @@ class Operator(nn.Module):
     subject: str = "picture"
     """What A usually images, "picture" or "ct": it chooses the sample images of an evaluation."""
     measures_projections: bool = False
-    """Whether the last two axes of a measurement are views and detectors."""
+    """Whether a measurement is (channel, views, detectors), or (channel, views, rows, columns)."""
 
     kinds: ClassVar[dict[str, type[Any]]] = {}
     """The imported subclasses that a model file may name."""

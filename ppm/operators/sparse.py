@@ -1,6 +1,7 @@
 """Products with a sparse matrix, in the layout that is fastest on each device."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
@@ -23,10 +24,25 @@ def to_torch_csr(matrix: scipy.sparse.csr_array, like: Tensor) -> Tensor:
         torch.from_numpy(indices.astype(index_type, copy=False)).to(like.device)
         for indices in (matrix.indptr, matrix.indices)
     )
-    values = torch.from_numpy(matrix.data).to(like.device, like.dtype)
+    return csr_of(starts, columns, torch.from_numpy(matrix.data).to(like.device, like.dtype), matrix.shape)
+
+
+def csr_of(starts: Tensor, columns: Tensor, values: Tensor, shape: Sequence[int]) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(starts, columns, values, matrix.shape, check_invariants=False)
+        return torch.sparse_csr_tensor(starts, columns, values, tuple(shape), check_invariants=False)
+
+
+def transposed(matrix: Tensor) -> Tensor:
+    """A CSR matrix's transpose, as CSR. On a CPU, SciPy's counting sort is several times quicker than torch's sort."""
+    starts, columns, values = matrix.crow_indices(), matrix.col_indices(), matrix.values()
+    if matrix.is_cpu:
+        same = scipy.sparse.csr_array((values.numpy(), columns.numpy(), starts.numpy()), tuple(matrix.shape))
+        return to_torch_csr(same.T.tocsr(), values)
+    columns, order = columns.sort(stable=True)
+    rows = torch.repeat_interleave(starts.diff(), output_size=len(values))[order]
+    every_column = torch.arange(matrix.shape[1] + 1, dtype=columns.dtype, device=columns.device)
+    return csr_of(torch.searchsorted(columns, every_column).to(rows), rows, values[order], matrix.shape[::-1])
 
 
 def multiply(matrix: Tensor, columns: Tensor) -> Tensor:

@@ -2,5 +2,6 @@
 
 from ppm.operators.tomography.astra_geometry import astra_available
 from ppm.operators.tomography.beams import FanBeam, FourierParallelBeam, ParallelBeam
+from ppm.operators.tomography.cone_beam import ConeBeam
 
-__all__ = ["FanBeam", "FourierParallelBeam", "ParallelBeam", "astra_available"]
+__all__ = ["ConeBeam", "FanBeam", "FourierParallelBeam", "ParallelBeam", "astra_available"]

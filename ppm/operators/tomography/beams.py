@@ -25,6 +25,8 @@ from ppm.operators.tomography.backprojection import (
     ramp_filtered,
     view_weights,
 )
+from ppm.operators.tomography.cone_geometry import ConeGeometry
+from ppm.operators.tomography.fdk import fan_fbp
 from ppm.operators.tomography.fourier_projector import FourierProjector, disc_coupling
 from ppm.operators.tomography.projectors import make_projector
 from ppm.operators.tomography.ray_symmetry import ray_permutations
@@ -54,7 +56,7 @@ class _Tomography(LinearOperator):
         scale: float | None,
         backend: str,
     ) -> None:
-        radians = _checked_angles(angles, self.period)
+        radians = checked_angles(angles, self.period)
         detectors = whole_number("detectors", detectors)
         middle = (detectors - 1) / 2
         center = middle if center is None else center
@@ -112,28 +114,6 @@ class _Tomography(LinearOperator):
     def support(self, like: Tensor) -> Tensor | None:
         return self.projector.support(like)
 
-    def initial_guess(self, y: Measurements) -> Images:
-        """Filtered backprojection with the Ram-Lak filter. For a fan it leaves out the distance weights.
-
-        Where the image is wider than the detector, each view is continued to the image's rim.
-        """
-        require_batch("y", y, self.output_shape)
-        sides = (self.center + 0.5, self.detectors - 0.5 - self.center)
-        before, after = (max(0, math.floor(self._rim() - side)) for side in sides)
-        if (before or after) and max(sides) > 1.5 * min(sides) and is_full_turn(self.angles):
-            y = y * overlap_weights(self.detectors, self.center).to(y)
-        weights = self.constant("view weights", y, lambda: view_weights(self.angles, self.period).to(y))
-        filtered = ramp_filtered(continued(y, before, after)) * weights[:, None]
-        return self._wider_adjoint(filtered, before) / self.scale**2
-
-    def _rim(self) -> float:
-        """How many detectors from the axis the ray lies that touches the image's inscribed circle."""
-        raise NotImplementedError
-
-    def _wider_adjoint(self, y: Measurements, before: int) -> Images:
-        """Aᵀy, for views that have ``before`` more columns in front, and any number behind."""
-        return self.adjoint(y[..., before : before + self.detectors])
-
     def symmetries(self) -> list[tuple[Tensor, Tensor]]:
         channels = torch.arange(self.output_shape[0])[:, None] * math.prod(self.output_shape[1:])
         found = ray_permutations(self._geometry)
@@ -187,10 +167,26 @@ class ParallelBeam(_Tomography):
     def _vectors(self, towards_source: NDArray, along_detector: NDArray) -> NDArray:
         return np.stack([towards_source, np.zeros_like(towards_source), along_detector], axis=1)
 
+    def initial_guess(self, y: Measurements) -> Images:
+        """Filtered backprojection with the Ram-Lak filter.
+
+        Where the image is wider than the detector, each view is continued to the image's rim.
+        """
+        require_batch("y", y, self.output_shape)
+        sides = (self.center + 0.5, self.detectors - 0.5 - self.center)
+        before, after = (max(0, math.floor(self._rim() - side)) for side in sides)
+        if (before or after) and max(sides) > 1.5 * min(sides) and is_full_turn(self.angles):
+            y = y * overlap_weights(self.detectors, self.center).to(y)
+        weights = self.constant("view weights", y, lambda: view_weights(self.angles, self.period).to(y))
+        filtered = ramp_filtered(continued(y, before, after)) * weights[:, None]
+        return self._wider_adjoint(filtered, before) / self.scale**2
+
     def _rim(self) -> float:
+        """How many detectors from the axis the ray lies that touches the image's inscribed circle."""
         return max(self.input_shape[1:]) / 2
 
     def _wider_adjoint(self, y: Measurements, before: int) -> Images:
+        """Aᵀy, for views that have ``before`` more columns in front, and any number behind."""
         if y.shape[-1] == self.detectors:
             return self.adjoint(y)
 
@@ -317,9 +313,21 @@ class FanBeam(_Tomography):
         source, detector = self.source_distance * towards_source, -self.detector_distance * towards_source
         return np.stack([source, detector, self.detector_spacing * along_detector], axis=1)
 
-    def _rim(self) -> float:
-        half_angle = math.asin(max(self.input_shape[1:]) / 2 / self.source_distance)
-        return (self.source_distance + self.detector_distance) * math.tan(half_angle) / self.detector_spacing
+    def initial_guess(self, y: Measurements) -> Images:
+        """Filtered backprojection, with weights for the fan, uneven angles, a short scan and an offset detector."""
+        require_batch("y", y, self.output_shape)
+        geometry = ConeGeometry(
+            shape=(1, self.input_shape[1], self.input_shape[2]),
+            angles=self.angles,
+            rows=1,
+            columns=self.detectors,
+            source_distance=self.source_distance,
+            detector_distance=self.detector_distance,
+            row_spacing=self.detector_spacing,
+            column_spacing=self.detector_spacing,
+            center=self.center,
+        )
+        return fan_fbp(y.flatten(0, 1), geometry).view(-1, *self.input_shape) / self.scale
 
     def settings(self) -> dict[str, Any]:
         distances = {"source_distance": self.source_distance, "detector_distance": self.detector_distance}
@@ -331,7 +339,7 @@ def _scaled(columnwise: Tensor, scale: float) -> Tensor:
     return columnwise.contiguous().mul_(scale)
 
 
-def _checked_angles(angles: Angles, period: float) -> NDArray[np.float64]:
+def checked_angles(angles: Angles, period: float) -> NDArray[np.float64]:
     values = np.array(angles.detach().cpu().numpy() if isinstance(angles, Tensor) else angles)
     if values.ndim == 0:
         count = whole_number("angles, when it is a count,", values.item())
