@@ -6,19 +6,25 @@
 Or the whole way from a measurement to the image:
 
 >>> x = ppm.reconstruct(A, y).value
+>>> error_bars = ppm.sample(A, y).std
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ppm.pipeline import reconstruct
+    from ppm.pipeline import reconstruct, sample
     from ppm.prox import load
     from ppm.training.fitting import fit
 
-__all__ = ["fit", "load", "reconstruct"]
+__all__ = ["fit", "load", "reconstruct", "sample"]
 
-_FUNCTIONS = {"fit": "ppm.training.fitting", "load": "ppm.prox", "reconstruct": "ppm.pipeline"}
+_FUNCTIONS = {
+    "fit": "ppm.training.fitting",
+    "load": "ppm.prox",
+    "reconstruct": "ppm.pipeline",
+    "sample": "ppm.pipeline",
+}
 _PACKAGES = (
     "errors",
     "evaluation",

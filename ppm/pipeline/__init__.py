@@ -13,22 +13,28 @@
     iteration      when each image has converged
     batches        how many images go together
     result         what comes back, and its warnings
+
+``sampler`` goes on from there to ``ppm.sample``, with ``draw_step`` as its data step.
 """
 
 from ppm.pipeline.light import choose_light
 from ppm.pipeline.maps import default_cache
 from ppm.pipeline.options import Options
 from ppm.pipeline.reconstructor import Reconstructor, reconstruct
-from ppm.pipeline.result import MisfitWarning, Result
+from ppm.pipeline.result import MisfitWarning, Posterior, Result
+from ppm.pipeline.sampler import Sampler, sample
 from ppm.pipeline.settings import Settings
 
 __all__ = [
     "MisfitWarning",
     "Options",
+    "Posterior",
     "Reconstructor",
     "Result",
+    "Sampler",
     "Settings",
     "choose_light",
     "default_cache",
     "reconstruct",
+    "sample",
 ]

@@ -30,7 +30,7 @@ class WeightedData:
     def __len__(self) -> int:
         return len(self.y)
 
-    def __getitem__(self, images: slice) -> Self:
+    def __getitem__(self, images: slice | list[int]) -> Self:
         return self._each(lambda values: values[images])
 
     def to(self, device: torch.device) -> Self:

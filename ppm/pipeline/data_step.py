@@ -1,6 +1,7 @@
 """The data step of a reconstruction: its map, how hard it works, and a check of how well it did."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -38,9 +39,12 @@ class DataStep:
         )
 
 
-def choose_data_step(A: Operator, settings: Settings, options: Options, is_weighted: bool) -> DataStep:
-    ratio = settings.sigma / settings.gamma
-    F, origin = find_map(A, ratio / math.sqrt(settings.weight), options)
+def choose_data_step(
+    A: Operator, settings: Settings, options: Options, is_weighted: bool, gammas: Sequence[float] = ()
+) -> DataStep:
+    """``gammas`` are the two ends of a range that the map should serve as well."""
+    ratio, (low, high) = settings.sigma / settings.gamma, gammas or (settings.gamma, settings.gamma)
+    F, origin = find_map(A, settings.sigma / math.sqrt(low * high * settings.weight), options, span=high / low)
     F = F.with_parameters(sigma=ratio, gamma=1.0)
     steps, tol = options.steps, options.tol
     if steps is None and tol is None:

@@ -34,8 +34,11 @@ def default_cache() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "deep-ppm"
 
 
-def find_map(A: Operator, ratio: float, options: Options) -> tuple[ProximalMap, str]:
-    """A map for A at about this σ/γ, which refinement makes up for, and where it came from."""
+def find_map(A: Operator, ratio: float, options: Options, span: float = 1.0) -> tuple[ProximalMap, str]:
+    """A map for A at about this σ/γ, which refinement makes up for, and where it came from.
+
+    With a ``span``, it is for all λ from that many times less to that many times more.
+    """
     if options.map is not None:
         return _adapted(options.map, A)
     if A.record()["settings"] is None:  # Our own operators have their tests, and a large one takes seconds to check.
@@ -45,10 +48,11 @@ def find_map(A: Operator, ratio: float, options: Options) -> tuple[ProximalMap, 
         return best(A, sigma=ratio, gamma=1.0), best.description  # type: ignore[arg-type]
     # σ is estimated anew for each file. In half octaves, files from one instrument share a map.
     ratio, steps = 2 ** (round(2 * math.log2(ratio)) / 2), options.training_steps or 0
+    span = 1.0 if span == 1 else 2.0 ** math.ceil(math.log2(span) + 0.5)  # with room for that rounding
     if options.cache is None:
-        return _made(A, ratio, steps, options.model)
+        return _made(A, ratio, span, steps, options.model)
 
-    path, entries = _cache_entries(Path(options.cache).expanduser(), A, [ratio, steps, options.model])
+    path, entries = _cache_entries(Path(options.cache).expanduser(), A, [ratio, steps, options.model, span])
     for entry in entries:
         # An entry that is missing, damaged or another operator's is passed over.
         with contextlib.suppress(ValueError, OSError):
@@ -56,7 +60,7 @@ def find_map(A: Operator, ratio: float, options: Options) -> tuple[ProximalMap, 
             with contextlib.suppress(OSError):
                 entry.touch()
             return F, f"{F.network.name}, from the cache, {path.parent}"
-    F, source = _made(A, ratio, steps, options.model)
+    F, source = _made(A, ratio, span, steps, options.model)
     try:
         F.save(path)
         _trim(path.parent)
@@ -83,20 +87,20 @@ def _cache_entries(folder: Path, A: Operator, choices: list[Any]) -> tuple[Path,
     return folder / f"{stem}-{size:.6e}.safetensors", sorted(near)
 
 
-def _made(A: Operator, ratio: float, steps: int, model: str | None) -> tuple[LearnedMap, str]:
+def _made(A: Operator, ratio: float, span: float, steps: int, model: str | None) -> tuple[LearnedMap, str]:
     choice: dict[str, Any] = {}
     if model is None and A.is_linear:
         # A scan's blocks take longer to set up than all its steps, and would need A where a convolution does now.
         model, choice = ("spectral", {}) if A.rotations() else ("auto", {"megabytes": MEGABYTES})
-    model = model or "auto"
+    model, sigmas = model or "auto", (ratio / math.sqrt(span), ratio * math.sqrt(span))
     if steps:
         # A nonlinear map trains at a real γ. Here any map only preconditions, so one call need not be near.
         gamma = A.typical_gamma()
         with warnings.catch_warnings(action="ignore", category=PoorMapWarning):
-            F = fit(A, sigma=ratio * gamma, gamma=gamma, model=model, steps=steps, **choice)
+            F = fit(A, sigma=[sigma * gamma for sigma in sigmas], gamma=gamma, model=model, steps=steps, **choice)
     else:
         choice |= {"coarse": False} if model == "spectral" else {}  # Untrained, that layer is zero.
-        F = learned_map(A, build_network(model, A, sigma=ratio, gamma=1.0, **choice), sigma=ratio, gamma=1.0)
+        F = learned_map(A, build_network(model, A, sigma=sigmas, gamma=1.0, **choice), sigma=ratio, gamma=1.0)
     how = f"trained on noise for {steps} steps" if steps and F.network.learns else "set up from the operator"
     return F, f"{F.network.name}, {how}"
 

@@ -1,11 +1,15 @@
-"""What ``ppm.reconstruct`` returns, and what it says of a poor result."""
+"""What ``ppm.reconstruct`` and ``ppm.sample`` return, and what they say of a poor result."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
+from scipy.special import stdtrit
 from torch import Tensor
 
 from ppm.batched import PerImage
+from ppm.checks import positive_number
+from ppm.errors import InputError
 from ppm.pipeline.settings import Settings
 
 
@@ -46,7 +50,37 @@ class Result:
 
     def __repr__(self) -> str:
         lines = (f"  {topic:<11}{sentence}" for topic, sentence in self.assumed.items())
-        return "\n".join([f"Result of shape {tuple(self.value.shape)}", *lines])
+        return "\n".join([f"{type(self).__name__} of shape {tuple(self.value.shape)}", *lines])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Posterior(Result):
+    """A `Result` whose ``value`` is the mean of samples. ``iterations`` and ``settled`` are those of their start.
+
+    Attributes:
+        samples: One more axis in front of the shape of ``value``.
+        std: Their standard deviation at each pixel, with the divisor count − 1.
+    """
+
+    samples: Any
+    std: Any
+
+    @property
+    def mean(self) -> Any:
+        return self.value
+
+    def interval(self, probability: float = 0.9) -> tuple[Any, Any]:
+        """The bounds at each pixel within which one more sample would fall with this probability, if they are normal:
+
+            mean ± t · std · √(1 + 1 / count),    where t is Student's quantile for count − 1 degrees of freedom.
+
+        The quantiles of a few samples themselves would be too narrow.
+        """
+        if positive_number("probability", probability) >= 1:
+            raise InputError(f"probability must be below 1, as 0.9 is for 90 %, but it is {probability!r}.")
+        count = len(self.samples)
+        half = float(stdtrit(count - 1, (1 + probability) / 2)) * math.sqrt(1 + 1 / count) * self.std
+        return self.mean - half, self.mean + half
 
 
 def complaint(misfit: PerImage, explained: Tensor) -> str:
