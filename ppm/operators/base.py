@@ -107,6 +107,13 @@ class LinearOperator(Operator):
         """(AᵀA + λI)⁻¹ Aᵀr, where ``has_closed_form``."""
         raise NotImplementedError
 
+    def normal_spectrum(self) -> tuple[tuple[int, ...], Tensor] | None:
+        """A grid, and on it the real FFT of a convolution that is close to AᵀA, if theory gives one.
+
+        The spectral network then starts from that, and spares the dozens of products by which it would probe A.
+        """
+        return None
+
     def symmetries(self) -> list[tuple[Tensor, Tensor]]:
         """Mirrorings and quarter turns of the image that only reorder the measurement, if any are known.
 
@@ -205,6 +212,10 @@ class Scaled(LinearOperator):
 
     def closed_form(self, r: Measurements, lam: float) -> Images:
         return self.operator.closed_form(r, lam / self.factor**2) / self.factor
+
+    def normal_spectrum(self) -> tuple[tuple[int, ...], Tensor] | None:
+        known = self.operator.normal_spectrum()
+        return known and (known[0], self.factor**2 * known[1])
 
     def patch(self, size: int) -> LinearOperator:
         return self.factor * self.operator.patch(size)

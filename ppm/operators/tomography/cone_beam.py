@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 from ppm.batched import Images, Measurements
@@ -138,6 +139,18 @@ class ConeBeam(LinearOperator):
         with full_precision(), torch.autocast("cpu" if y.is_cpu else "cuda", enabled=False):
             x = fdk(y.detach().flatten(0, 1), self._parts(y)[0]).div_(self.scale).view(-1, *self.input_shape)
         return x if (seen := self.support(x)) is None else x.mul_(seen)
+
+    def normal_spectrum(self) -> tuple[tuple[int, ...], Tensor]:
+        """views / (π ρ) at the frequency ρ within a slice, for each ray through a voxel, and times a voxel's blur."""
+        g = self.geometry
+        slices, height, width = g.shape
+        grid = tuple(next_fast_len(side, real=True) for side in (slices + 4, height + height // 4, width + width // 4))
+        tall, wide = (side * g.source_distance / g.detector_depth for side in (g.row_spacing, g.column_spacing))
+        upwards = torch.fft.fftfreq(grid[0]).view(-1, 1, 1)
+        rho = torch.hypot(torch.fft.fftfreq(grid[1])[:, None], torch.fft.rfftfreq(grid[2]))
+        in_plane = rho.sinc().square() / ((math.pi * rho).square() + max(height, width) ** -2).sqrt()
+        density = self.scale**2 * len(self.angles) / (tall * wide)
+        return grid, (density * upwards.sinc().square() * in_plane)[None].to(self.device)
 
     def support(self, like: Tensor) -> Tensor | None:
         g = self.geometry
