@@ -1,6 +1,7 @@
 """DICOM slices, in the units that their rescale gives: Hounsfield units for CT."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import IO
 
 import numpy as np
@@ -8,6 +9,7 @@ import pydicom
 from pydicom.pixels import apply_color_lut, apply_modality_lut
 
 from ppm.io import lossless_jpeg
+from ppm.io.lengths import in_metres
 from ppm.io.limits import check_picture_size, check_value_count
 from ppm.io.opening import FileError
 from ppm.io.picture import Picture
@@ -30,8 +32,11 @@ def dicom_pages(file: IO[bytes], name: str) -> Iterator[Picture]:
     file.seek(0)
     dataset = pydicom.dcmread(file, force=True)
     dataset.file_meta.setdefault("TransferSyntaxUID", pydicom.uid.ImplicitVRLittleEndian)
+    spacing = dataset.get("PixelSpacing")
+    height, width = (in_metres(mm, "mm") for mm in (spacing if np.shape(spacing) == (2,) else (0, 0)))
+    size = (height, width) if height and width else None
     for frame, stored in enumerate(dataset.pixel_array.reshape(frames, header.Rows, header.Columns, channels)):
-        yield _picture(stored, dataset, _rescale_of(dataset, frame))
+        yield replace(_picture(stored, dataset, _rescale_of(dataset, frame)), pixel_size=size)
 
 
 def _rescale_of(dataset: pydicom.Dataset, frame: int) -> pydicom.Dataset | None:

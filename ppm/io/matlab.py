@@ -13,9 +13,22 @@ from ppm.io.opening import FileError
 _HEADER_BYTES = 128
 _COMPRESSED = 15
 
+Variables = list[tuple[str, np.ndarray]]
 
-def read_arrays(file: IO[bytes], name: str, most_bytes: int = MAX_MATLAB_BYTES) -> list[tuple[str, np.ndarray]]:
-    """Each real array of two or three axes but the scalars, with its name: also those in cells and structs.
+
+def read_arrays(file: IO[bytes], name: str) -> Variables:
+    return arrays_among(read_variables(file, name))
+
+
+def arrays_among(variables: Variables) -> Variables:
+    """The real arrays of up to three axes, without the scalars."""
+    return [
+        (key, array) for key, array in variables if array.dtype.kind in "buif" and array.size > 1 and array.ndim < 4
+    ]
+
+
+def read_variables(file: IO[bytes], name: str, most_bytes: int = MAX_MATLAB_BYTES) -> Variables:
+    """Each array, scalar and text with its name: also those in cells and structs.
 
     ``file`` must have been opened from a path. ``most_bytes`` limits the contents once they are unpacked.
     """
@@ -25,10 +38,9 @@ def read_arrays(file: IO[bytes], name: str, most_bytes: int = MAX_MATLAB_BYTES) 
     )
     is_hdf5 = file.read(10) == b"MATLAB 7.3"
     file.seek(0)
-    arrays = (
+    return list(
         _version_7_3(file.name, name, most_bytes, too_large) if is_hdf5 else _version_5(file, most_bytes, too_large)
     )
-    return [(key, array) for key, array in arrays if array.dtype.kind in "buif" and array.size > 1 and array.ndim < 4]
 
 
 def _version_5(file: IO[bytes], most_bytes: int, too_large: FileError) -> Iterator[tuple[str, np.ndarray]]:
@@ -66,7 +78,7 @@ def _loaded(key: str, value: object) -> Iterator[tuple[str, np.ndarray]]:
 def _version_7_3(path: str, name: str, most_bytes: int, too_large: FileError) -> Iterator[tuple[str, np.ndarray]]:
     import h5py
 
-    from ppm.io.hdf5 import parts_of
+    from ppm.io.hdf5 import open_hdf5, parts_of
 
     def stored(key: str, node: h5py.HLObject) -> Iterator[tuple[str, np.ndarray]]:
         nonlocal most_bytes
@@ -80,8 +92,12 @@ def _version_7_3(path: str, name: str, most_bytes: int, too_large: FileError) ->
         if h5py.check_ref_dtype(node.dtype):
             for cell in node[()].ravel():
                 yield from stored(key, node.file[cell])
-        elif node.attrs.get("MATLAB_class") != b"char" and "MATLAB_empty" not in node.attrs:
+        elif "MATLAB_empty" in node.attrs:
+            return
+        elif node.attrs.get("MATLAB_class") == b"char":
+            yield key, np.array([node[()].astype("<u2").tobytes().decode("utf-16-le", "replace")])
+        else:
             yield key, np.atleast_2d(node[()]).T  # MATLAB stores columns first
 
-    with h5py.File(path) as root:
+    with open_hdf5(path) as root:
         yield from stored("", root)

@@ -17,12 +17,14 @@ class Picture:
         white: The sample value of full brightness, or None where samples are in units of their own.
         alpha: (height, width), on the scale of ``samples``.
         icc_profile: The colour profile that ``samples`` are in.
+        pixel_size: The height and width of a pixel, in metres.
     """
 
     samples: np.ndarray
     white: int | None
     alpha: np.ndarray | None = None
     icc_profile: bytes | None = None
+    pixel_size: tuple[float, float] | None = None
 
     @classmethod
     def from_array(cls, array: np.ndarray, white: int | None = None, icc_profile: bytes | None = None) -> "Picture":
@@ -36,21 +38,43 @@ class Picture:
         alpha = array[..., colours] if array.shape[2] > colours else None
         return cls(array[..., :colours], white, alpha, icc_profile)
 
+    @classmethod
+    def of_slice(cls, array: np.ndarray, pixel_size: float | None) -> "Picture":
+        return replace(cls.from_array(array), pixel_size=(pixel_size, pixel_size) if pixel_size else None)
+
     def pixels(self) -> Float[Tensor, "channel height width"]:
         """The samples as float32, with white at 1."""
         values = torch.from_numpy(np.array(self.samples.transpose(2, 0, 1), dtype=np.float32, order="C"))
         return values if self.white is None else values.div_(float(self.white))
 
-    def with_pixels(self, pixels: Float[Tensor, "channel height width"]) -> "Picture":
-        """``pixels`` in this picture's number type and colours, with its alpha stretched to their size."""
-        samples = pixels.detach().cpu().permute(1, 2, 0).numpy()
-        samples = samples.astype(self.samples.dtype) if self.white is None else quantise(samples, self.samples.dtype)
-        alpha = self.alpha
+    def with_pixels(self, pixels: Float[Tensor, "channel height width"], *, clips: bool = True) -> "Picture":
+        """``pixels`` in this picture's number type and colours, with its alpha stretched to their size.
+
+        Unless it ``clips``, integers give way to floats on the same scale.
+        """
+        samples, alpha, size = pixels.detach().cpu().permute(1, 2, 0).numpy(), self.alpha, self.pixel_size
         if alpha is not None:
             rows, columns = (np.arange(new) * old // new for new, old in zip(samples.shape, alpha.shape, strict=False))
             alpha = alpha[np.ix_(rows, columns)]
-            alpha = alpha if self.white is None else quantise(alpha / self.white, samples.dtype)
-        return replace(Picture.from_array(samples), alpha=alpha, icc_profile=self.icc_profile)
+        if size is not None:
+            size = (size[0] * len(self.samples) / len(samples), size[1] * self.samples.shape[1] / samples.shape[1])
+        if self.white is None:
+            samples = samples.astype(self.samples.dtype)
+        elif clips:
+            samples = quantise(samples, self.samples.dtype)
+            alpha = None if alpha is None else quantise(alpha / self.white, samples.dtype)
+        else:
+            samples = samples.astype(np.float32) * np.float32(self.white)
+            alpha = None if alpha is None else alpha.astype(np.float32)
+        return replace(Picture.from_array(samples), alpha=alpha, icc_profile=self.icc_profile, pixel_size=size)
+
+    def beyond_range(self, pixels: Tensor) -> Tensor:
+        """By how much each of those ``pixels`` that this picture's integers cannot hold lies outside them."""
+        if self.white is None:
+            return pixels.new_empty(0)
+        limits = np.iinfo(self.samples.dtype)
+        beyond = (pixels - pixels.clamp(limits.min / limits.max, 1)).abs_()
+        return beyond[beyond * self.white > 0.5]
 
     def channels(self) -> np.ndarray:
         """The samples, with alpha as their last channel."""

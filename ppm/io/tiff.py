@@ -4,6 +4,7 @@ import logging
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import IO
 
 import numpy as np
@@ -11,10 +12,13 @@ import tifffile
 from PIL import Image
 from tifffile import PHOTOMETRIC
 
+from ppm.io.lengths import in_metres
 from ppm.io.limits import check_picture_size, check_value_count
 from ppm.io.opening import FileError, require_real
 from ppm.io.photographs import cmyk_to_rgb
 from ppm.io.picture import Picture, upright
+
+_DEFAULT_DPI = (1, 72, 96)  # what programs write for a picture of no known size
 
 
 def tiff_pages(file: IO[bytes], name: str) -> Iterator[Picture]:
@@ -61,7 +65,8 @@ def _require_whole(tiff: tifffile.TiffFile, pages: list[tifffile.TiffPage]) -> N
             raise OSError("pixels are missing")
 
 
-def tiff_picture(page: tifffile.TiffPage, name: str) -> Picture:
+def tiff_picture(page: tifffile.TiffPage, name: str, *, as_stored: bool = False) -> Picture:
+    """``as_stored`` is for counts, which ImageJ tags WhiteIsZero only to show them inverted."""
     array = page.asarray()
     if page.axes == "SYX":
         array = np.moveaxis(array, 0, -1)
@@ -76,7 +81,7 @@ def tiff_picture(page: tifffile.TiffPage, name: str) -> Picture:
         array, white = colours.astype(np.uint8)[array.astype(np.uint16)], None
     elif page.photometric == PHOTOMETRIC.SEPARATED and page.samplesperpixel >= 4:
         array, profile = _without_inks(array[..., :4], white or 1, profile), None
-    elif page.photometric == PHOTOMETRIC.MINISWHITE and "PhotometricInterpretation" in page.tags:
+    elif page.photometric == PHOTOMETRIC.MINISWHITE and "PhotometricInterpretation" in page.tags and not as_stored:
         # Floats have no white to count down from: they are measurements, whatever the tag says about display.
         array = ~array if array.dtype == bool else array if white is None else white - array
     elif not _is_grey_or_rgb(page):
@@ -84,7 +89,22 @@ def tiff_picture(page: tifffile.TiffPage, name: str) -> Picture:
             f"{name} has {page.samplesperpixel} channels in the colour space "
             f"{getattr(page.photometric, 'name', page.photometric)}. Save it as grey or RGB."
         )
-    return Picture.from_array(upright(array, page.tags.valueof("Orientation")), white, profile)
+    picture = Picture.from_array(upright(array, page.tags.valueof("Orientation")), white, profile)
+    return replace(picture, pixel_size=tiff_pixel_size(page))
+
+
+def tiff_pixel_size(page: tifffile.TiffPage) -> tuple[float, float] | None:
+    """The height and width of an upright pixel in metres, from the resolution tags and TIFF's or ImageJ's unit."""
+    down, across = page.resolution[::-1]
+    unit = {2: "inch", 3: "cm"}.get(page.resolutionunit, "")
+    if (imagej := page.parent.imagej_metadata) and "unit" in imagej:
+        unit = str(imagej["unit"])
+    if not (down > 0 and across > 0) or (unit == "inch" and across in _DEFAULT_DPI):
+        return None
+    height, width = in_metres(1 / down, unit), in_metres(1 / across, unit)
+    if height is None or width is None:
+        return None
+    return (width, height) if page.tags.valueof("Orientation") in (5, 6, 7, 8) else (height, width)
 
 
 def _is_grey_or_rgb(page: tifffile.TiffPage) -> bool:

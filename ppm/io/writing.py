@@ -84,6 +84,8 @@ def write_pictures(path: FilePath, pictures: Sequence[Picture], note: str = "") 
 def _write_tiff(path: Path, pictures: Sequence[Picture], note: str) -> None:
     with tifffile.TiffWriter(path, bigtiff=sum(picture.samples.nbytes for picture in pictures) > 2**31) as tiff:
         for page, picture in enumerate(pictures):
+            size = picture.pixel_size
+            size = size if size and all(2**-32 < 1e-2 / side < 2**32 for side in size) else None  # as the tags hold
             tiff.write(
                 _without_single_channel(picture.channels()),
                 photometric="rgb" if picture.samples.shape[2] == 3 else "minisblack",
@@ -92,6 +94,8 @@ def _write_tiff(path: Path, pictures: Sequence[Picture], note: str) -> None:
                 iccprofile=picture.icc_profile,
                 description=note if note and page == 0 else None,
                 metadata=None,
+                resolution=None if size is None else (1e-2 / size[1], 1e-2 / size[0]),
+                resolutionunit=None if size is None else "CENTIMETER",
             )
 
 
@@ -138,6 +142,8 @@ def _fitted(picture: Picture, kind: str, path: FilePath) -> Picture:
     if stored.kind != "u" and not (low > -0.25 and 0.5 < high < 1.25):  # not a photograph from 0 to 1, but measurements
         colours[...] = (colours - low) / ((high - low) or 1)
         loss += f", so black stands for {low:.4g} and white for {high:.4g}"
+    elif clipped := np.count_nonzero(np.abs(colours - 0.5) > 0.5):
+        loss += f", so {100 * clipped / colours.size:.3g} % of the values are clipped, from {low:.4g} to {high:.4g}"
     warnings.warn(f"{loss}. A .tif keeps the values.", stacklevel=3)
     return Picture.from_array(quantise(values, np.dtype(f"uint{BITS[kind]}")), icc_profile=picture.icc_profile)
 

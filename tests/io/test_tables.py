@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from ppm.io import read_angles, read_kernel
 from ppm.io.angles import ANGLE_HEADING
-from ppm.io.matlab import read_arrays
+from ppm.io.matlab import read_variables
 from ppm.io.tables import read_list, read_matrix
 
 BINOMIAL = np.outer([1, 2, 1], [1, 2, 1])
@@ -125,4 +125,4 @@ def test_a_kernel_of_three_dimensions_is_told_why_not(tmp_path):
 def test_a_compressed_struct_obeys_the_limit(tmp_path):
     scipy.io.savemat(tmp_path / "k.mat", {"s": {"k": np.zeros((600, 600))}}, do_compression=True)
     with (tmp_path / "k.mat").open("rb") as file, pytest.raises(ValueError, match="limit of 1 MB"):
-        read_arrays(file, "k.mat", most_bytes=2**20)
+        read_variables(file, "k.mat", most_bytes=2**20)

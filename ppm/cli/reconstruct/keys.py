@@ -105,11 +105,6 @@ def _pictures(keys: dict[str, Any], operator: dict[str, Any], solver: Solver) ->
 
 
 def _scans(keys: dict[str, Any], operator: dict[str, Any], solver: Solver) -> Scans:
-    if operator.get("source_distance", 0) is None:
-        raise InputError(
-            "operator=fan needs operator.source_distance, from the source to the axis, in pixels of the slice. "
-            "Unless they are 0 and 1, also give operator.detector_distance and operator.detector_spacing."
-        )
     reading = {key: keys[key] for key in READING_KEYS} | {key: operator.get(key) for key in ("angles", "angle_unit")}
     preparing = {key: keys[key] for key in SCAN_KEYS}
     preparing |= {key: operator[key] for key in GEOMETRY_KEYS if operator.get(key, "auto") != "auto"}
@@ -122,6 +117,7 @@ def _scans(keys: dict[str, Any], operator: dict[str, Any], solver: Solver) -> Sc
         reading=reading | {"rows": _rows(keys["rows"])},
         preparing=preparing,
         detectors=operator.get("detectors"),
+        is_fan="source_distance" in operator,
         block_rows=keys["block_rows"],
         decisive={key: value for key, value in keys.items() if key not in PLACE_KEYS} | {"input": None},
         decisive_files=[] if keys["run"] is None else [Path(keys["run"]), *Path(keys["run"]).glob("model.*")][-1:],

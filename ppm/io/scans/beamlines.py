@@ -4,52 +4,96 @@ import itertools
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from ppm.io.angles import WrittenAngles
-from ppm.io.hdf5 import find_dataset, parts_of
-from ppm.io.limits import MAX_VIEWS
+from ppm.io.hdf5 import attribute, find_dataset, length_at, number_at, open_hdf5, packed_chunk, parts_of
+from ppm.io.limits import MAX_PIXELS, MAX_VIEWS
 from ppm.io.opening import FileError, decoding
-from ppm.io.scans.contents import Contents
+from ppm.io.scans.contents import Contents, field_named_by, words_of
+from ppm.io.scans.nexus_detector import flips, pixel_size
+from ppm.io.scans.scan import Origin
 from ppm.io.scans.stacks import Stack, Window, as_pages
 
 IMAGE_KEYS = {"views": 0, "flat": 1, "dark": 2}
 _VALUES_AT_ONCE = 2**22
 _DEEPEST_GROUP = 5
+# Where Data Exchange has the size of a pixel at the sample, and its unit if it names none.
+_PIXEL_SIZES = {"detection_system/objective/resolution": "µm", "detector/actual_pixel_size_x": ""}
 
 
 def hdf5_contents(path: Path) -> Contents:
     name = str(path)
-    with decoding(name, "HDF5"), h5py.File(path) as root:
+    with _opened(path) as root:
         if (data := find_dataset(root, "exchange/data", name)) is None:
             return _nexus(root, path)
-        frames = _stack(root, "exchange/data", path)
-        stack = "sinograms" if _text(data, "axes").startswith("y:") or data.ndim == 2 else "projections"
+        has_sinograms = attribute(data, "axes").startswith("y:") or data.ndim == 2
+        frames = _stack(root, "exchange/data", path, row_axis=0 if has_sinograms else 1)
+        sizes = (length_at(root, f"measurement/instrument/{key}", name, unit) for key, unit in _PIXEL_SIZES.items())
+        origin = Origin(pixel_size=next(filter(None, sizes), None))
 
-    def field(kind: str) -> Stack | None:
-        key = {"flat": "exchange/data_white", "dark": "exchange/data_dark"}[kind]
-        with decoding(name, "HDF5"), h5py.File(path) as root:
-            return None if find_dataset(root, key, name) is None else _stack(root, key, path)
+    def field(kind: str) -> Stack | float | None:
+        with _opened(path) as root:
+            return _exchange_field(root, kind, path)
 
     def angles() -> WrittenAngles | None:
-        with decoding(name, "HDF5"), h5py.File(path) as root:
+        with _opened(path) as root:
             return _angles(root, "exchange/theta", name)
 
-    return Contents(frames, stack, field, angles, fields_like_frames=True)
+    stack = "sinograms" if has_sinograms else "projections"
+    return Contents(frames, stack, field, angles, fields_like_frames=True, origin=origin)
+
+
+def hdf5_field(path: Path, kind: str) -> Stack | float:
+    """The "flat" or "dark" frames of a file that the user has named for them."""
+    name = str(path)
+    with _opened(path) as root:
+        if (found := _exchange_field(root, kind, path)) is not None:
+            return found
+        groups = dict(_groups(root, ""))
+        if any("image_key" in group for group in groups.values()):
+            _, frames, kinds = _nexus_frames(root, groups, path)
+            # Where no frame is marked as a field, the whole file is one.
+            chosen = np.flatnonzero(kinds == (IMAGE_KEYS[kind] if kinds.any() else 0)).tolist()
+            candidates = [frames.only(chosen)] if chosen else []
+        else:
+            nodes = {group.get(key): f"{place}/{key}" for place, group in groups.items() for key in group}
+            keys = [key for node, key in nodes.items() if isinstance(node, h5py.Dataset) and node.ndim in (2, 3)]
+            named = {key: field_named_by(words_of(key)) for key in keys}
+            keys = [key for key in keys if named[key] == kind] or ([] if any(named.values()) else keys)
+            candidates = [_stack(root, key, path) for key in keys if find_dataset(root, key, name) is not None]
+    if len(candidates) != 1:
+        raise FileError(f"It is not clear which frames of {name} are the {kind} field. Save them on their own.")
+    return candidates[0]
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
+    with decoding(str(path), "HDF5"), open_hdf5(path) as root:
+        yield root
+
+
+def _exchange_field(root: h5py.File, kind: str, path: Path) -> Stack | float | None:
+    """Where tomoscan took no such frames, it leaves one of zeros, and notes the level that the user gave it."""
+    key = {"flat": "exchange/data_white", "dark": "exchange/data_dark"}[kind]
+    if (dataset := find_dataset(root, key, str(path))) is not None:
+        frames = _stack(root, key, path)
+        if frames.shape[0] > 1 or dataset.size > MAX_PIXELS or dataset[()].any():
+            return frames
+    level = number_at(root, f"process/acquisition/{kind}_fields/{kind}_field_value", str(path))
+    if kind == "dark" and level is None and dataset is not None:
+        return 0.0
+    return level if level is not None and (kind == "dark" or level > 0) else None
 
 
 def _nexus(root: h5py.File, path: Path) -> Contents:
     name = str(path)
     groups = dict(_groups(root, ""))
-    detector = _detector(root, groups, name)
-    frames = _stack(root, f"{detector}/data", path)
-    # The ESRF marks the frames that only check the alignment in a second list.
-    marks = next(key for key in ("image_key_control", "image_key") if key in groups[detector])
-    if (kinds := _short_list(root, f"{detector}/{marks}", name)) is None or len(kinds) != frames.shape[0]:
-        raise FileError(f"{detector}/{marks} of {name} does not have one entry for each of {frames.shape[0]} frames.")
+    detector, frames, kinds = _nexus_frames(root, groups, path)
     chosen = {kind: np.flatnonzero(kinds == value).tolist() for kind, value in IMAGE_KEYS.items()}
     if not chosen["views"]:
         raise FileError(f"{name} has no projections: no entry of its image_key is 0.")
@@ -63,7 +107,7 @@ def _nexus(root: h5py.File, path: Path) -> Contents:
 
     def angles() -> WrittenAngles | None:
         broken = []
-        with decoding(name, "HDF5"), h5py.File(path) as root:
+        with _opened(path) as root:
             for key in standard or others:
                 try:
                     found = _angles(root, key, name)
@@ -81,7 +125,28 @@ def _nexus(root: h5py.File, path: Path) -> Contents:
     def field(kind: str) -> Stack | None:
         return frames.only(chosen[kind]) if chosen[kind] else None
 
-    return Contents(frames.only(chosen["views"]), "projections", field, angles, fields_like_frames=True)
+    described = (groups[f"/{entry}"], groups[detector], name)
+    return Contents(
+        frames.only(chosen["views"]),
+        "projections",
+        field,
+        angles,
+        fields_like_frames=True,
+        origin=Origin(pixel_size=pixel_size(*described)),
+        flips=flips(*described),
+    )
+
+
+def _nexus_frames(root: h5py.File, groups: dict[str, h5py.Group], path: Path) -> tuple[str, Stack, np.ndarray]:
+    """The detector's group, all its frames, and the image key of each."""
+    name = str(path)
+    detector = _detector(root, groups, name)
+    frames = _stack(root, f"{detector}/data", path)
+    # The ESRF marks the frames that only check the alignment in a second list.
+    marks = next(key for key in ("image_key_control", "image_key") if key in groups[detector])
+    if (kinds := _short_list(root, f"{detector}/{marks}", name)) is None or len(kinds) != frames.shape[0]:
+        raise FileError(f"{detector}/{marks} of {name} does not have one entry for each of {frames.shape[0]} frames.")
+    return detector, frames, kinds
 
 
 def _groups(group: h5py.Group, place: str, above: tuple[h5py.Group, ...] = ()) -> Iterator[tuple[str, h5py.Group]]:
@@ -96,7 +161,9 @@ def _detector(root: h5py.File, groups: dict[str, h5py.Group], name: str) -> str:
     """The group with the frames. Other instruments may have an image_key too, and files that were not copied."""
     found: dict[h5py.Dataset, str] = {}
     broken = []
-    for place in (place for place, group in groups.items() if place and "image_key" in group):
+    # The entry's data group has links to the same frames, but does not describe the detector.
+    places = [place for place, group in groups.items() if place and "image_key" in group]
+    for place in sorted(places, key=lambda place: (place.split("/")[1], place.endswith("/data"))):
         try:
             if (data := find_dataset(root, f"{place}/data", name)) is not None and data.ndim == 3:
                 found.setdefault(data, place)
@@ -114,11 +181,12 @@ def _detector(root: h5py.File, groups: dict[str, h5py.Group], name: str) -> str:
     return first
 
 
-def _stack(root: h5py.File, key: str, path: Path) -> Stack:
+def _stack(root: h5py.File, key: str, path: Path, row_axis: int = 1) -> Stack:
     name = f"/{key.lstrip('/')} of {path}"
     shape = as_pages(root[key].shape, name)
     parts = parts_of(root[key], name)
-    depth = max((part.chunks[0] for part in parts if part.chunks and part.ndim == 3), default=1)
+    chunks = [chunk for chunk in map(packed_chunk, parts) if len(chunk) == 3]
+    depth = max((chunk[0] for chunk in chunks), default=1)
     is_blank = not all(part.id.get_storage_size() or part.external for part in parts)
 
     def read(pages: Sequence[int], window: Window) -> Iterator[np.ndarray]:
@@ -127,7 +195,7 @@ def _stack(root: h5py.File, key: str, path: Path) -> Stack:
         size = len(range(shape[1])[window[0]]) * len(range(shape[2])[window[1]])
         # Neighbouring pages share their chunks, which would otherwise be unpacked once for each.
         together = max(1, _VALUES_AT_ONCE // size // depth * depth, min(depth, 16 * _VALUES_AT_ONCE // size))
-        with decoding(str(path), "HDF5"), h5py.File(path) as root:
+        with _opened(path) as root:
             dataset = root[key]
             if dataset.ndim < 3:
                 yield dataset[window] if dataset.ndim == 2 else dataset[()][None][window]
@@ -136,14 +204,14 @@ def _stack(root: h5py.File, key: str, path: Path) -> Stack:
                 first, *rest = (page for _, page in run)
                 yield from dataset[first : first + len(rest) + 1, *window]
 
-    # A chunk is read whole, so one that spans several detector rows would be read for each block of them.
-    packed = any(part.chunks and part.ndim == 3 and part.chunks[1] > 1 for part in parts)
+    # Such a chunk, if it spans several detector rows, would be unpacked for each block of them.
+    packed = any(chunk[row_axis] > 1 for chunk in chunks)
     return Stack(name, shape, read, (path, *(Path(part.file.filename) for part in parts)), packed)
 
 
 def _angles(root: h5py.File, key: str, name: str) -> WrittenAngles | None:
     values = _short_list(root, key, name)
-    return None if values is None else WrittenAngles(values, _text(root[key], "units"), f"/{key.lstrip('/')}")
+    return None if values is None else WrittenAngles(values, attribute(root[key], "units"), f"/{key.lstrip('/')}")
 
 
 def _short_list(root: h5py.File, key: str, name: str) -> np.ndarray | None:
@@ -152,8 +220,3 @@ def _short_list(root: h5py.File, key: str, name: str) -> np.ndarray | None:
     if dataset.size > 3 * MAX_VIEWS:  # the fields have entries too
         raise FileError(f"{key} of {name} has {dataset.size:,} entries, above the limit of {MAX_VIEWS:,} views.")
     return np.ravel(dataset[()])
-
-
-def _text(dataset: h5py.Dataset, attribute: str) -> str:
-    value = dataset.attrs.get(attribute, "")
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

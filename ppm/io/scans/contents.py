@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ppm.io.angles import WrittenAngles
+from ppm.io.scans.scan import Origin
 from ppm.io.scans.stacks import Stack
 
 _FIELD_WORDS = {
@@ -20,18 +21,23 @@ class Contents:
 
     Attributes:
         stack: Whether the format says that pages are "projections" or "sinograms".
-        field: From "flat" or "dark" to those frames.
+        field: From "flat" or "dark" to those frames, or their level.
         fields_like_frames: Whether the fields are laid out as the frames are, and not as one detector picture a page.
         axes: Which axes are (row, view, column), where the file proves it.
+        origin: What the header says of the instrument.
+        flips: Whether the file declares its frames upside down, and mirrored.
+        askew: Why the frames cannot be taken as they are, unless the user says how they lie.
     """
 
     frames: Stack
     stack: str | None = None
-    field: Callable[[str], Stack | None] = lambda _: None
+    field: Callable[[str], Stack | float | None] = lambda _: None
     angles: Callable[[], WrittenAngles | None] = lambda: None
     fields_like_frames: bool = False
     axes: tuple[int, int, int] | None = None
-    is_centred: bool = False
+    origin: Origin = Origin()  # noqa: RUF009  # it is frozen
+    flips: tuple[bool, bool] = (False, False)
+    askew: str | None = None
     files: tuple[Path, ...] = ()
 
 

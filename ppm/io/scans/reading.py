@@ -1,7 +1,9 @@
 """From a file of any format to a scan: its layout, fields and angles."""
 
+import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +21,7 @@ from ppm.io.scans.projections import folder_contents
 from ppm.io.scans.scan import FEWEST_VIEWS, Origin, Scan, ScanFile
 from ppm.io.scans.stacks import Stack, mean_page, open_stack
 from ppm.io.scans.tilt_series import mrc_contents
-from ppm.io.scans.workspaces import matlab_contents
+from ppm.io.scans.workspaces import matlab_contents, matlab_field
 
 Axes = tuple[int, int, int]
 
@@ -49,7 +51,7 @@ def open_scan(
         transpose: Whether views are the columns of a sinogram; for projections, whether the axis lies along their rows.
         angles: In place of the file's: a list, a file, or a range, as "0:180" without its end or "0..180" with it.
         angle_unit: "degrees" or "radians", in place of the unit that a file names.
-        flat, dark: In place of the file's: a file or a folder of frames, or their level.
+        flat, dark: In place of the file's: frames in any format that ``path`` takes, or their level.
     """
     if stack not in (None, "projections", "sinograms"):
         raise InputError(f"stack must be 'projections' or 'sinograms', but it is {stack!r}.")
@@ -58,6 +60,8 @@ def open_scan(
     name, given = str(path), GivenAngles(angles, angle_unit)
     helpers = [Path(value) for value in (flat, dark, given.file) if isinstance(value, str | os.PathLike)]
     contents = _contents(Path(path), helpers)
+    if contents.askew and transpose is None:
+        raise FileError(contents.askew)
     frames = contents.frames
 
     axes = _axes(contents, name, stack, transpose)
@@ -68,17 +72,18 @@ def open_scan(
     check_picture_size(f"The detector of {name}", available, columns)
 
     files = [*frames.files, *contents.files, *helpers]
-    fields: list[torch.Tensor | None] = []
+    fields: list[Tensor | None] = []
     for kind, value in (("flat", flat), ("dark", dark)):
-        if value is not None and not isinstance(value, str | os.PathLike):
-            level = 0.0 if kind == "dark" and value == 0 else positive_number(kind, value)
-            fields.append(torch.tensor(level).expand(len(chosen), 1, columns))
-        elif (source := contents.field(kind) if value is None else open_stack(Path(value))) is None:
-            fields.append(None)
+        source = contents.field(kind) if value is None else _given_field(value, kind)
+        if not isinstance(source, Stack):
+            fields.append(None if source is None else torch.tensor(source).expand(len(chosen), 1, columns))
+            continue
+        files += source.files
+        source = source.flipped(*contents.flips)
+        if kind == "flat" and available == 1 and source.shape == frames.shape and not contents.fields_like_frames:
+            fields.append(ScanFile(source, axes, chosen, None, None, None, Origin(source.name), ()).read().sinograms)
         else:
-            like_frames = value is None and contents.fields_like_frames
-            fields.append(_field(source, axes, like_frames, available, columns)[rows])
-            files += source.files
+            fields.append(_field(source, axes, value is None and contents.fields_like_frames, available, columns)[rows])
 
     if not given.is_complete and (written := contents.angles()) is not None:
         given.of(name, views, columns)
@@ -86,16 +91,46 @@ def open_scan(
     radians = given.of(name, views, columns)
     # A square sinogram, or one without a list of angles, may lie either way.
     layout_is_open = axes[0] == 0 and transpose is None and (given.number is None or views == columns)
-    origin = Origin(name, given.source, given.unit_is_guessed, layout_is_open, contents.is_centred)
+    undone = [way for way, flip in zip(("upside down", "mirrored"), contents.flips, strict=True) if flip]
+    origin = replace(
+        contents.origin,
+        name=name,
+        angles=given.source,
+        unit_is_guessed=given.unit_is_guessed,
+        layout_is_guessed=layout_is_open,
+        pixel_size=contents.origin.pixel_size or (frames.pixel_size if axes[2] == 2 else None),
+        notes=contents.origin.notes + (f"the frames are {' and '.join(undone)}, which is undone",) * bool(undone),
+    )
+    frames = frames.flipped(*contents.flips)
     return ScanFile(frames, axes, chosen, fields[0], fields[1], radians, origin, tuple(dict.fromkeys(files)))
+
+
+def _format_of(path: Path) -> str | None:
+    if path.is_dir():
+        return None
+    with opened(path) as (file, _):
+        return format_of_contents(file) or format_of_suffix(path)
+
+
+def _given_field(value: FilePath | float, kind: str) -> Stack | float:
+    if not isinstance(value, str | os.PathLike):
+        # A dark level below zero is an offset that was subtracted.
+        is_offset = kind == "dark" and isinstance(value, int | float) and -math.inf < value <= 0
+        return float(value) if is_offset else positive_number(kind, value)
+    path = Path(value)
+    if (found := _format_of(path)) == "HDF5":
+        from ppm.io.scans.beamlines import hdf5_field  # h5py is slow to import
+
+        return hdf5_field(path, kind)
+    if found in ("MRC", "MATLAB"):
+        return mrc_contents(path).frames if found == "MRC" else matlab_field(path, kind)
+    return open_stack(path)
 
 
 def _contents(path: Path, helpers: list[Path]) -> Contents:
     if path.is_dir():
         return folder_contents(path, helpers)
-    with opened(path) as (file, _):
-        kind = format_of_contents(file) or format_of_suffix(path)
-    if kind == "HDF5":
+    if (kind := _format_of(path)) == "HDF5":
         from ppm.io.scans.beamlines import hdf5_contents  # h5py is slow to import
 
         return hdf5_contents(path)

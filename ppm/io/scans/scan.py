@@ -22,7 +22,7 @@ SAMPLE_ROWS = 8
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a scan came from, and what its file left open, for the data to decide.
+    """Where a scan came from, what its file says of it, and what that leaves open for the data to decide.
 
     Attributes:
         name: What messages call the scan.
@@ -30,6 +30,9 @@ class Origin:
         unit_is_guessed: Whether the angles were taken as degrees only because they span more than 2π.
         layout_is_guessed: Whether nothing but custom says that views are rows.
         is_centred: Whether the format has the axis in the detector's middle, as an aligned tilt series does.
+        pixel_size: The width of a detector column in metres. For a fan that the file describes, as seen at the axis.
+        fan: ``source_distance``, ``detector_distance`` and ``detector_spacing`` in that unit, with their names.
+        notes: What the header has made the reader do.
     """
 
     name: str = "The scan"
@@ -37,6 +40,9 @@ class Origin:
     unit_is_guessed: bool = False
     layout_is_guessed: bool = False
     is_centred: bool = False
+    pixel_size: float | None = None
+    fan: tuple[tuple[str, float], ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -45,13 +51,13 @@ class Scan:
 
     Attributes:
         sinograms: One for each detector row.
-        flat: The mean counts without the object, if the file has them.
+        flat: The mean counts without the object, if the file has them. A blank scan has one for each view.
         dark: The mean counts without the beam, if the file has them.
         angles: In radians, if the file has them.
     """
 
     sinograms: Float[Tensor, "row view column"]
-    flat: Float[Tensor, "row 1 column"] | None = None
+    flat: Float[Tensor, "row view_or_1 column"] | None = None
     dark: Float[Tensor, "row 1 column"] | None = None
     angles: Float[Tensor, " view"] | None = None
     origin: Origin = Origin()
@@ -70,7 +76,7 @@ class ScanFile:
     stack: Stack
     axes: tuple[int, int, int]
     rows: range
-    flat: Float[Tensor, "row 1 column"] | None
+    flat: Float[Tensor, "row view_or_1 column"] | None
     dark: Float[Tensor, "row 1 column"] | None
     angles: Float[Tensor, " view"] | None
     origin: Origin

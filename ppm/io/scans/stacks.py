@@ -11,7 +11,7 @@ from ppm.io.images import read_pictures
 from ppm.io.limits import MAX_VIEWS, check_picture_size
 from ppm.io.opening import FileError, decoding, format_of_contents, npy_shape, opened, require_real
 from ppm.io.picture import Picture
-from ppm.io.tiff import open_tiff, tiff_picture
+from ppm.io.tiff import open_tiff, tiff_picture, tiff_pixel_size
 
 Window = tuple[slice, slice]
 WHOLE: Window = (slice(None), slice(None))
@@ -26,6 +26,7 @@ class Stack:
         read: From the numbers of some pages and a window, to that window of each in turn.
         files: Every file that holds a part of it.
         packed: Whether a small window costs as much to read as a whole page.
+        pixel_size: In metres, if the pictures have one.
     """
 
     name: str
@@ -33,6 +34,7 @@ class Stack:
     read: Callable[[Sequence[int], Window], Iterator[np.ndarray]]
     files: tuple[Path, ...] = ()
     packed: bool = False
+    pixel_size: float | None = None
 
     def only(self, chosen: Sequence[int]) -> "Stack":
         """The stack of these pages."""
@@ -41,6 +43,25 @@ class Stack:
             shape=(len(chosen), *self.shape[1:]),
             read=lambda pages, window: self.read([chosen[page] for page in pages], window),
         )
+
+    def flipped(self, upside_down: bool, mirrored: bool) -> "Stack":
+        """The stack with each page reversed along its height, its width, or both."""
+        flips = (upside_down, mirrored)
+
+        def read(pages: Sequence[int], window: Window) -> Iterator[np.ndarray]:
+            rows, columns = (
+                _from_the_end(part, side) if flip else part
+                for part, side, flip in zip(window, self.shape[1:], flips, strict=True)
+            )
+            return (np.flip(page, np.flatnonzero(flips).tolist()) for page in self.read(pages, (rows, columns)))
+
+        return replace(self, read=read) if any(flips) else self
+
+
+def _from_the_end(part: slice, length: int) -> slice:
+    """The same places counted from the other end, rising, as HDF5 needs them."""
+    places = range(length)[part]
+    return slice(length - 1 - places[-1], length - places[0], places.step)
 
 
 def as_pages(shape: tuple[int, ...], name: str) -> tuple[int, ...]:
@@ -90,13 +111,14 @@ def open_stack(path: Path) -> Stack:
             sides = (pages[0].imagelength, pages[0].imagewidth)
             turned = pages[0].tags.valueof("Orientation") in (5, 6, 7, 8)
             shape = (len(pages), *sides[:: -1 if turned else 1])
+            size = tiff_pixel_size(pages[0])
 
     def read(chosen: Sequence[int], window: Window) -> Iterator[np.ndarray]:
         with opened(path) as (file, _), decoding(name, "TIFF"), open_tiff(file, name) as pages:
             for page in chosen:
-                yield _grey(tiff_picture(pages[page], name), name)[window]
+                yield _grey(tiff_picture(pages[page], name, as_stored=True), name)[window]
 
-    return Stack(name, shape, read, (path,), packed=True)
+    return Stack(name, shape, read, (path,), packed=True, pixel_size=size and size[1])
 
 
 def joined_stack(files: Sequence[Path], name: str, *, one_page_each: bool = False) -> Stack:
@@ -117,7 +139,7 @@ def joined_stack(files: Sequence[Path], name: str, *, one_page_each: bool = Fals
                 )
             yield from stack.read([page], window)
 
-    return Stack(name, (len(places), *sides), read, tuple(files), packed=True)
+    return Stack(name, (len(places), *sides), read, tuple(files), packed=True, pixel_size=first.pixel_size)
 
 
 def mean_page(stack: Stack, window: Window = WHOLE) -> np.ndarray:

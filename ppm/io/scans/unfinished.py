@@ -83,12 +83,12 @@ class UnfinishedVolume:
         with safe_open(self._path(block), "np") as file:
             return json.loads(file.metadata()["outcome"])
 
-    def finish(self, output: Path, rows: int, block_rows: int, note: str) -> None:
+    def finish(self, output: Path, rows: int, block_rows: int, note: str, pixel_size: float | None = None) -> None:
         """Join the blocks into ``output``, and remove them, along with those of other attempts at it."""
         self.frames.unlink(missing_ok=True)
         # Joined in the folder, so that a run that is killed now leaves nothing beside it.
         whole = self.folder / f"whole{output.suffix}"
-        write_pictures(whole, _Slices(self, rows, block_rows), note)
+        write_pictures(whole, _Slices(self, rows, block_rows, pixel_size), note)
         whole.replace(output)
         for other in output.parent.iterdir():
             if re.fullmatch(re.escape(_prefix(output)) + "[0-9a-f]{12}", other.name) and (other / _RECORD).exists():
@@ -101,8 +101,8 @@ class UnfinishedVolume:
 class _Slices(Sequence[Picture]):
     """The pages of a volume, each read when it is asked for."""
 
-    def __init__(self, volume: UnfinishedVolume, rows: int, block_rows: int) -> None:
-        self._volume, self._rows, self._block_rows = volume, range(rows), block_rows
+    def __init__(self, volume: UnfinishedVolume, rows: int, block_rows: int, pixel_size: float | None) -> None:
+        self._volume, self._rows, self._block_rows, self._pixel_size = volume, range(rows), block_rows, pixel_size
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -110,7 +110,7 @@ class _Slices(Sequence[Picture]):
     def __getitem__(self, index: Any) -> Any:
         block, row = divmod(self._rows[index], self._block_rows)
         with safe_open(self._volume._path(block), "np") as file:
-            return Picture.from_array(file.get_slice("slices")[row : row + 1][0])
+            return Picture.of_slice(file.get_slice("slices")[row : row + 1][0], self._pixel_size)
 
 
 def _prefix(output: Path) -> str:

@@ -1,22 +1,25 @@
 """A scan among the variables of a MATLAB file."""
 
+import math
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 from ppm.io.angles import angles_among
+from ppm.io.lengths import in_metres
 from ppm.io.limits import MAX_VALUES
-from ppm.io.matlab import read_arrays
+from ppm.io.matlab import Variables, arrays_among, read_variables
 from ppm.io.opening import FileError, decoding, opened
 from ppm.io.scans.contents import Contents, field_named_by, words_of
-from ppm.io.scans.scan import FEWEST_VIEWS
+from ppm.io.scans.scan import FEWEST_VIEWS, Origin
 from ppm.io.scans.stacks import Stack, stack_in_memory
 
 
 def matlab_contents(path: Path) -> Contents:
-    with opened(path) as (file, name), decoding(name, "MATLAB"):
-        arrays = read_arrays(file, name, most_bytes=4 * MAX_VALUES)
+    name, variables = str(path), _variables(path)
+    arrays = arrays_among(variables)
     fields = {kind: array for key, array in arrays if (kind := field_named_by(words_of(key)))}
     arrays = [(key, array) for key, array in arrays if not field_named_by(words_of(key))]
     lists = angles_among(arrays)
@@ -37,6 +40,45 @@ def matlab_contents(path: Path) -> Contents:
         field=lambda kind: _stack(fields[kind], f"The {kind} field of {name}", path) if kind in fields else None,
         angles=lambda: angles,
         axes=None if angles is None else _axes(frames.shape, len(angles.values)),
+        origin=_instrument(dict(variables), frames),
+    )
+
+
+def matlab_field(path: Path, kind: str) -> Stack:
+    """The "flat" or "dark" frames of a file that the user has named for them."""
+    arrays = arrays_among(_variables(path))
+    named = [array for key, array in arrays if field_named_by(words_of(key)) == kind]
+    others = [array for key, array in arrays if not field_named_by(words_of(key))]
+    found = named or [array for array in others if np.squeeze(array).ndim > 1] or others
+    if len(found) != 1:
+        raise FileError(f"It is not clear which matrix of {path} is the {kind} field. Name that one alone '{kind}'.")
+    return _stack(found[0], str(path), path)
+
+
+def _variables(path: Path) -> Variables:
+    with opened(path) as (file, name), decoding(name, "MATLAB"):
+        return read_variables(file, name, most_bytes=4 * MAX_VALUES)
+
+
+def _instrument(variables: dict[str, np.ndarray], frames: Stack) -> Origin:
+    """The fan that the ``parameters`` of Helsinki's HelTomo toolbox describe."""
+    values = {key: array.item() for key, array in variables.items() if array.size == 1}
+    lengths = {key: value for key, value in values.items() if isinstance(value, int | float) and 0 < value < math.inf}
+    source, whole = lengths.get("distanceSourceOrigin"), lengths.get("distanceSourceDetector")
+    pitch = lengths.get("pixelSizePost") or lengths.get("pixelSize", 0) * lengths.get("binningPost", 1)
+    if not (source and whole and pitch) or whole < source:
+        return Origin()
+    pixel = pitch * source / whole
+    fan = {"source_distance": source / pixel, "detector_distance": (whole - source) / pixel}
+    if min(frames.shape) > 1:
+        warnings.warn(
+            f"{frames.name} describes a cone beam. Unless you choose operator=cone, each detector row is taken for a "
+            "fan, which is exact only for the middle one.",
+            stacklevel=2,
+        )
+    return Origin(
+        pixel_size=in_metres(pixel, str(values.get("distanceUnit", ""))),
+        fan=(*fan.items(), ("detector_spacing", pitch / pixel)),
     )
 
 

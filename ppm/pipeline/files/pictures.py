@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from ppm.io.images import read_pictures
+from ppm.io.lengths import describe_length
 from ppm.io.opening import format_of_contents, opened
 from ppm.io.picture import Picture
-from ppm.io.writing import check_writable, write_pictures
+from ppm.io.writing import BITS, check_writable, write_pictures
 from ppm.pipeline.files import exhibits
 from ppm.pipeline.files.solver import Outcome, Solver, solve
 from ppm.pipeline.light import choose_light
@@ -47,10 +48,25 @@ class Pictures:
         groups = itertools.groupby(pictures, key=lambda picture: picture.samples.shape)
         solved = [self._solve(list(pages), str(path), lossy) for _, pages in groups]
         note = self.solver.conclude([outcome for _, outcome in solved])
+        results = self._in_their_form(pictures, [image for images, _ in solved for image in images], output)
         check_output()  # it may have appeared meanwhile
-        write_pictures(output, [page for pages, _ in solved for page in pages], note)
+        write_pictures(output, results, note)
 
-    def _solve(self, pages: list[Picture], name: str, lossy: bool) -> tuple[list[Picture], Outcome]:
+    def _in_their_form(self, pages: list[Picture], images: list[Tensor], output: Path) -> list[Picture]:
+        """The results in the number type of their pages, unless that would clip them and the output holds floats."""
+        pairs = list(zip(pages, images, strict=True))
+        beyond, clips = torch.cat([page.beyond_range(image) for page, image in pairs]), True
+        if len(beyond):
+            clips = BITS[check_writable(output)] < 32
+            share = 100 * len(beyond) / sum(image.numel() for image in images)
+            found = (
+                f"{share:.3g} % of the values lie outside the input's range, by up to {100 * beyond.max():.1f} % of it"
+            )
+            done = "they are clipped (a .tif keeps them)" if clips else "they are kept, as floats on the input's scale"
+            self.solver.report({"range": f"{found}; {done}"})
+        return [page.with_pixels(image, clips=clips) for page, image in pairs]
+
+    def _solve(self, pages: list[Picture], name: str, lossy: bool) -> tuple[Tensor, Outcome]:
         first, solver, trained = pages[0], self.solver, self.solver.options["map"]
         pixels = torch.stack([page.pixels() for page in pages])
         prepare = partial(
@@ -74,6 +90,8 @@ class Pictures:
         depth = "float" if first.white is None else f"{first.white.bit_length()}-bit"
         count = f", {len(pages)} pages" * (len(pages) > 1)
         picture = f"{width} × {height}, {'grey' if channels == 1 else 'colour'}, {depth}{count}"
+        if first.pixel_size is not None:
+            picture += f", pixels of {describe_length(first.pixel_size[1])}"
         kernel = f"{self.kernel.shape[1]} × {self.kernel.shape[0]}, {self.kernel_source}"
         solver.report({"picture": picture, "kernel": kernel} | measured.assumed | sentence)
 
@@ -89,9 +107,11 @@ class Pictures:
         with solver.progress(len(pages), "page") as show:
             x, outcome = solve(reconstructor, measured.y, measured.weights, lambda share: show(share * len(pages)))
         if solver.exhibit is not None:
+            for change in measured.changes:
+                solver.exhibit(exhibits.correction("kernel", *change))
             for exhibit in exhibits.solution(reconstructor, measured.y, measured.weights, x, measured.visible):
                 solver.exhibit(exhibit)
-        return [page.with_pixels(image) for page, image in zip(pages, measured.visible(x), strict=True)], outcome
+        return measured.visible(x), outcome
 
     def _light(self, pixels: Tensor, first: Picture, prepare: Callable[..., Any]) -> tuple[str, dict[str, str]]:
         light, reason = self.light, "as given"

@@ -19,6 +19,7 @@ from ppm.pipeline.files.solver import Outcome, Solver, solve
 from ppm.pipeline.reconstructor import Reconstructor
 from ppm.pipeline.settings import Settings
 from ppm.preparation import ScanOptions, ScanPlan, is_one_scan, plan_scan
+from ppm.preparation.header import pixel_size
 from ppm.preparation.scan_plan import describe_repairs
 
 MOST_BLOCK_ROWS = {"cpu": 8, "cuda": 64}
@@ -31,6 +32,7 @@ class Scans:
     Attributes:
         reading, preparing: The keywords of ``open_scan``, and those of ``plan_scan``.
         detectors: How many columns a scan must have, if that is known.
+        is_fan: Whether the user has said so. The distances may be left to the file.
         decisive, decisive_files: What bears on the pixels beside the scan. A volume goes on only with the same.
         spread: Has other processes solve some blocks of a volume, by ``solve_share``.
     """
@@ -39,6 +41,7 @@ class Scans:
     reading: dict[str, Any]
     preparing: dict[str, Any]
     detectors: int | None
+    is_fan: bool = False
     block_rows: int | None
     decisive: dict[str, Any]
     decisive_files: list[Path]
@@ -81,6 +84,7 @@ class Scans:
             reconstructor = self._reconstructor(plan, settings=Settings(**record["settings"]))
         report(reconstructor.assumed)
 
+        size = pixel_size(scan.origin, plan.geometry)
         blocks = range(math.ceil(rows / record["rows"]))
         if len(blocks) == 1 and self.spread is None:
             with progress(rows, "slice") as show:
@@ -89,7 +93,7 @@ class Scans:
                 )
             note = self._conclude([outcome])
             check_output()  # it may have appeared meanwhile
-            write_pictures(output, [Picture.from_array(page) for page in slices], note)
+            write_pictures(output, [Picture.of_slice(page, size) for page in slices], note)
             return
 
         volume.begin(record, 4 * rows * math.prod(side - 2 * plan.room for side in plan.geometry["shape"][1:]))
@@ -113,7 +117,7 @@ class Scans:
         if self.solver.exhibit is not None:  # a block keeps only what is visible of its slices
             _solve(scan, slice(rows // 2, rows // 2 + 1), plan, reconstructor, lambda _: None, self.solver.exhibit)
         check_output()
-        volume.finish(output, rows, record["rows"], note)
+        volume.finish(output, rows, record["rows"], note, size)
 
     def solve_share(self, path: Path, folder: Path, blocks: Sequence[int]) -> None:
         """Solve some blocks of a volume that another process has begun."""
@@ -131,6 +135,11 @@ class Scans:
         scan = open_scan(path, **self.reading)
         if self.detectors not in (None, scan.shape[2]):
             raise InputError(f"{path} has {scan.shape[2]} columns, but operator.detectors is {self.detectors}.")
+        if self.is_fan and self.preparing.get("source_distance") is None and not scan.origin.fan:
+            raise InputError(
+                "operator=fan needs operator.source_distance, from the source to the axis, in pixels of the slice. "
+                "Unless they are 0 and 1, also give operator.detector_distance and operator.detector_spacing."
+            )
         return scan
 
     def _reconstructor(self, plan: ScanPlan, **source: Any) -> Reconstructor:
@@ -174,6 +183,8 @@ def _solve(
     x, outcome = solve(reconstructor, y, weights, show)
     if exhibit is not None:
         A, visible = reconstructor.operator, partial(plan.visible, reconstructor.operator)
+        for change in plan.changes(block):
+            exhibit(exhibits.correction("sinogram", *change))
         exhibit(exhibits.axis(A, y, plan.geometry["center"], visible))
         for found in exhibits.solution(reconstructor, y, weights, x, visible):
             exhibit(found)
