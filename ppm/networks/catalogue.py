@@ -93,7 +93,7 @@ def best_network(A: LinearOperator, lam: float, megabytes: float = MEGABYTES, *,
     """
     budget = positive_number("megabytes", megabytes) * 2**20
     spectral = Spectral.for_operator(A, lam, span=span)
-    if spectral.exact or not A.exact_adjoint:
+    if spectral.exact or not A.exact_adjoint or A.normal_spectrum() is not None:
         return spectral
     if (lines := find_lines(A)) is not None and lines.bytes <= budget:
         return LineBlocks.of(A, lines, lam, span)

@@ -61,7 +61,9 @@ class Spectral(LinearNetwork):
         Args:
             coarse: add the dense layer. Without it, and untrained, this is a circulant preconditioner.
         """
-        if A.normal_is_convolution:
+        if (known := A.normal_spectrum()) is not None:
+            network = cls._started(lam, span, "image", A.input_shape, *known)
+        elif A.normal_is_convolution:
             # Only the image side spares A and Aᵀ, and there the spectrum is known.
             grid, spectrum = tapered_estimate(A.normal, A.input_shape, A.device)
             network = cls._started(lam, span, "image", A.input_shape, grid, spectrum)
