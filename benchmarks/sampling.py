@@ -8,6 +8,7 @@ The sampler's constants were chosen on other pictures than these.
 import argparse
 import itertools
 import os
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -68,8 +69,8 @@ def percent_inside(low: Tensor, high: Tensor, truths: Tensor) -> Tensor:
 def calibration(name: str, data: Path, count: int, prior: str) -> dict[str, Any]:
     """Each image is sampled on its own and at the defaults, so σ is estimated too."""
     A, truths, ys = measured(name, data, count)
-    first = Sampler(A, ys[:1], prior=prior)
-    posteriors = [ppm.sample(A, y, prior=prior, map=first.map) for y in ys]
+    with tempfile.TemporaryDirectory() as cache:
+        posteriors = [ppm.sample(A, y, prior=prior, cache=cache) for y in ys]
     mean, std = (torch.stack([getattr(one, field) for one in posteriors]) for field in ("mean", "std"))
     row: dict[str, Any] = {"problem": name, "prior": prior, "images": len(truths)}
     inside = {

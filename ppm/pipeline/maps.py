@@ -9,15 +9,17 @@ import re
 import warnings
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 
 from ppm.errors import InputError
 from ppm.networks import build_network
-from ppm.operators import Operator, check_operator, same_operator
+from ppm.networks.dense import Dense
+from ppm.operators import LinearOperator, Operator, check_operator, same_operator
 from ppm.operators.verification import probe_response, same_response
 from ppm.pipeline.options import Options
+from ppm.precision import full_precision
 from ppm.prox import PoorMapWarning, ProximalMap, load
 from ppm.prox.classical import classical_maps
 from ppm.prox.deep import LearnedMap, learned_map
@@ -89,6 +91,12 @@ def _cache_entries(folder: Path, A: Operator, choices: list[Any]) -> tuple[Path,
 
 def _made(A: Operator, ratio: float, span: float, steps: int, model: str | None) -> tuple[LearnedMap, str]:
     choice: dict[str, Any] = {}
+    if model is None and span > 1 and A.measures_projections:
+        # A range is called hundreds of times, which pays for the exact inverse of a small scan.
+        with torch.no_grad(), full_precision():
+            dense = Dense.if_small(cast(LinearOperator, A), ratio**2, span, MEGABYTES * 2**20)
+        if dense is not None:
+            return learned_map(A, dense, sigma=ratio, gamma=1.0), f"{dense.name}, set up from the operator"
     if model is None and A.is_linear:
         # A scan's blocks take longer to set up than all its steps, and would need A where a convolution does now.
         model, choice = ("spectral", {}) if A.rotations() else ("auto", {"megabytes": MEGABYTES})
