@@ -19,6 +19,8 @@ strength: 1.0     # above 1 is smoother, below 1 sharper and noisier
 iterations: null  # of MACE; null stops when the picture has settled
 nonnegative: false
 device: auto      # or cpu, cuda
+samples: null     # 16 writes the mean of so many samples of the posterior, and their standard deviation as OUTPUT-std.tif
+seed: 0           # of those samples
 
 # The data step
 steps: null           # refinement steps in each iteration; null suits the operator

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -21,6 +22,7 @@ from ppm.errors import InputError
 from ppm.io.opening import SCAN_FORMATS, format_of_suffix
 from ppm.io.scans.unfinished import UnfinishedVolume
 from ppm.pipeline.files import Scans
+from ppm.pipeline.files.solver import std_path
 
 DEFAULT_JOBS = 16
 
@@ -84,10 +86,14 @@ def _reconstruct(job: Job, launcher: Launcher | None = None) -> None:
     helpers = [Path(name) for name in named if isinstance(name, str)]
     many = source.is_dir() and not (isinstance(instrument, Scans) and instrument.is_one_scan(source, helpers))
     outputs = pair_files(source, keys["output"], many=many, scans=isinstance(instrument, Scans), helpers=helpers)
+    if keys["samples"]:
+        names = Counter(str(file).casefold() for output in outputs.values() for file in (output, std_path(output)))
+        if clash := [str(path) for path, output in outputs.items() if names[str(std_path(output)).casefold()] > 1]:
+            raise InputError(f"The standard deviation of {clash[0]} would take the name of another result. Rename it.")
     failed = []
     for number, (path, output) in enumerate(outputs.items(), start=1):
         start, page = time.perf_counter(), output.with_name(f"{output.name}.html")
-        written = [output, page] if keys["report"] else [output]
+        written = [output] + [std_path(output)] * bool(keys["samples"]) + [page] * keys["report"]
 
         def check(*inputs: Path, written: list[Path] = written) -> None:
             for file in written:

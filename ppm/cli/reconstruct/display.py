@@ -28,6 +28,7 @@ _KEYS_OF_TOPICS = {
     "blocks": "block_rows",
     "MACE": "iterations",
     "data step": "steps tol",
+    "samples": "samples seed",
 }
 
 

@@ -40,7 +40,19 @@ READING_KEYS = ("rows", "stack", "transpose", "flat", "dark")
 GEOMETRY_KEYS = ("center", "shape", "source_distance", "detector_distance", "detector_spacing", "backend", "circle")
 # These change where and whether a result is made, and not its pixels.
 PLACE_KEYS = ("output", "overwrite", "report", "device", "cache", "launcher", "jobs")
-_KEYS = ("input", "run", "prior", "noise", "block_rows", *SOLVER_KEYS, *SCAN_KEYS, *READING_KEYS, *PLACE_KEYS)
+_SAMPLING_KEYS = ("samples", "seed")
+_KEYS = (
+    "input",
+    "run",
+    "prior",
+    "noise",
+    "block_rows",
+    *SOLVER_KEYS,
+    *_SAMPLING_KEYS,
+    *SCAN_KEYS,
+    *READING_KEYS,
+    *PLACE_KEYS,
+)
 
 
 def instrument_of(keys: dict[str, Any], transcript: Transcript | None = None) -> Pictures | Scans:
@@ -57,7 +69,10 @@ def instrument_of(keys: dict[str, Any], transcript: Transcript | None = None) ->
         trained = ppm.load(run) if Path(run).is_file() else Run.open(run).load_map()
     transcript = transcript or Transcript()
     exhibit = transcript.exhibits.append if keys["report"] else None
-    solver = Solver(options | {"map": trained}, device, partial(transcript.report, run=run), progress, exhibit)
+    sampling = keys["samples"] and {"count": keys["samples"], "seed": keys["seed"]}
+    solver = Solver(
+        options | {"map": trained}, device, partial(transcript.report, run=run), progress, exhibit, sampling
+    )
     operator = keys.get("operator") or _operator_of(trained)
     if operator.get("_target_") in CAMERAS:
         return _pictures(keys, operator, solver)
@@ -76,9 +91,10 @@ def _check(keys: dict[str, Any]) -> None:
     for key in ("overwrite", "report", "transpose"):
         if not isinstance(keys[key], bool) and (key, keys[key]) != ("transpose", None):
             raise InputError(f"{key} must be true or false, but it is {keys[key]!r}.")
-    for key in ("block_rows", "jobs"):
+    for key, minimum in (("block_rows", 1), ("jobs", 1), ("samples", 2)):
         if keys[key] is not None:
-            whole_number(key, keys[key])
+            whole_number(key, keys[key], minimum)
+    whole_number("seed", keys["seed"], minimum=0)
     _require_choice("noise", keys["noise"], NOISES)
     _require_choice("stack", keys["stack"] or "projections", ("projections", "sinograms"))
     _require_choice("device", keys["device"], ("auto", "cpu", "cuda"))
@@ -112,6 +128,7 @@ def _scans(keys: dict[str, Any], operator: dict[str, Any], solver: Solver) -> Sc
         preparing["backend"] = "fourier"
     if keys["weights"] is None and keys["noise"] != "auto":
         preparing["weights"] = keys["noise"] == "poisson"
+    idle = PLACE_KEYS if solver.sampling else (*PLACE_KEYS, *_SAMPLING_KEYS)
     return Scans(
         solver=solver,
         reading=reading | {"rows": _rows(keys["rows"])},
@@ -119,7 +136,7 @@ def _scans(keys: dict[str, Any], operator: dict[str, Any], solver: Solver) -> Sc
         detectors=operator.get("detectors"),
         is_fan="source_distance" in operator,
         block_rows=keys["block_rows"],
-        decisive={key: value for key, value in keys.items() if key not in PLACE_KEYS} | {"input": None},
+        decisive={key: value for key, value in keys.items() if key not in idle} | {"input": None},
         decisive_files=[] if keys["run"] is None else [Path(keys["run"]), *Path(keys["run"]).glob("model.*")][-1:],
     )
 

@@ -72,24 +72,29 @@ class UnfinishedVolume:
             return False
         return True
 
-    def save(self, block: int, slices: np.ndarray, outcome: Mapping[str, Any]) -> None:
+    def save(self, block: int, slices: np.ndarray, outcome: Mapping[str, Any], stds: np.ndarray | None = None) -> None:
         if not (self.folder / _RECORD).exists():
             raise InputError(f"{self.folder} is gone: another command has finished this output, or it was removed.")
         with atomic_path(self._path(block)) as partial:
-            tensors = {"slices": np.ascontiguousarray(slices)}
+            kinds = {"slices": slices, "stds": stds}
+            tensors = {kind: np.ascontiguousarray(values) for kind, values in kinds.items() if values is not None}
             partial.write_bytes(safetensors.numpy.save(tensors, {"outcome": json.dumps(outcome)}))
 
     def outcome(self, block: int) -> dict[str, Any]:
         with safe_open(self._path(block), "np") as file:
             return json.loads(file.metadata()["outcome"])
 
-    def finish(self, output: Path, rows: int, block_rows: int, note: str, pixel_size: float | None = None) -> None:
-        """Join the blocks into ``output``, and remove them, along with those of other attempts at it."""
+    def join(self, kind: str, output: Path, rows: int, block_rows: int, note: str, pixel_size: float | None) -> None:
+        """Write the "slices" or the "stds" of all blocks into ``output``."""
         self.frames.unlink(missing_ok=True)
         # Joined in the folder, so that a run that is killed now leaves nothing beside it.
         whole = self.folder / f"whole{output.suffix}"
-        write_pictures(whole, _Slices(self, rows, block_rows, pixel_size), note)
+        write_pictures(whole, _Slices(self, kind, rows, block_rows, pixel_size), note)
         whole.replace(output)
+
+    def finish(self, output: Path, rows: int, block_rows: int, note: str, pixel_size: float | None = None) -> None:
+        """Join the blocks into ``output``, and remove them, along with those of other attempts at it."""
+        self.join("slices", output, rows, block_rows, note, pixel_size)
         for other in output.parent.iterdir():
             if re.fullmatch(re.escape(_prefix(output)) + "[0-9a-f]{12}", other.name) and (other / _RECORD).exists():
                 shutil.rmtree(other, ignore_errors=True)
@@ -101,7 +106,10 @@ class UnfinishedVolume:
 class _Slices(Sequence[Picture]):
     """The pages of a volume, each read when it is asked for."""
 
-    def __init__(self, volume: UnfinishedVolume, rows: int, block_rows: int, pixel_size: float | None) -> None:
+    def __init__(
+        self, volume: UnfinishedVolume, kind: str, rows: int, block_rows: int, pixel_size: float | None
+    ) -> None:
+        self._kind = kind
         self._volume, self._rows, self._block_rows, self._pixel_size = volume, range(rows), block_rows, pixel_size
 
     def __len__(self) -> int:
@@ -110,7 +118,7 @@ class _Slices(Sequence[Picture]):
     def __getitem__(self, index: Any) -> Any:
         block, row = divmod(self._rows[index], self._block_rows)
         with safe_open(self._volume._path(block), "np") as file:
-            return Picture.of_slice(file.get_slice("slices")[row : row + 1][0], self._pixel_size)
+            return Picture.of_slice(file.get_slice(self._kind)[row : row + 1][0], self._pixel_size)
 
 
 def _prefix(output: Path) -> str:

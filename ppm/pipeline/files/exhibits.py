@@ -96,6 +96,17 @@ def solution(
     ]
 
 
+def error_bars(mean: Images, std: Images) -> Exhibit:
+    """The spread of a colour picture is shown as the root mean square of its channels'."""
+    spread = _plane(_middle(std)).square().mean(0).sqrt()
+    return Exhibit(
+        "Error bars",
+        "Trust a feature of the mean that stands out by several standard deviations. These cover the noise and what "
+        "the instrument does not see. They leave out a wrong operator, and the prior's own bias.",
+        [Panel("Mean", _plane(_middle(mean))), Panel("Standard deviation", spread, "own")],
+    )
+
+
 def _middle(batch: Tensor) -> Tensor:
     return batch[len(batch) // 2][None]
 

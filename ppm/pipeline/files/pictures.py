@@ -16,7 +16,7 @@ from ppm.io.opening import format_of_contents, opened
 from ppm.io.picture import Picture
 from ppm.io.writing import BITS, check_writable, write_pictures
 from ppm.pipeline.files import exhibits
-from ppm.pipeline.files.solver import Outcome, Solver, solve
+from ppm.pipeline.files.solver import Outcome, Solver, solve, std_note, std_path
 from ppm.pipeline.light import choose_light
 from ppm.preparation import prepare_picture
 
@@ -47,9 +47,13 @@ class Pictures:
             lossy = format_of_contents(file) in ("JPEG", "WebP", "GIF")
         groups = itertools.groupby(pictures, key=lambda picture: picture.samples.shape)
         solved = [self._solve(list(pages), str(path), lossy) for _, pages in groups]
-        note = self.solver.conclude([outcome for _, outcome in solved])
-        results = self._in_their_form(pictures, [image for images, _ in solved for image in images], output)
+        note = self.solver.conclude([outcome for _, _, outcome in solved])
+        results = self._in_their_form(pictures, [image for images, _, _ in solved for image in images], output)
         check_output()  # it may have appeared meanwhile
+        if stds := [std for _, group, _ in solved if group is not None for std in group]:
+            floats = (replace(page, alpha=None, icc_profile=None) for page in pictures)
+            spreads = [page.with_pixels(std, clips=False) for page, std in zip(floats, stds, strict=True)]
+            write_pictures(std_path(output), spreads, std_note(note))
         write_pictures(output, results, note)
 
     def _in_their_form(self, pages: list[Picture], images: list[Tensor], output: Path) -> list[Picture]:
@@ -66,7 +70,7 @@ class Pictures:
             self.solver.report({"range": f"{found}; {done}"})
         return [page.with_pixels(image, clips=clips) for page, image in pairs]
 
-    def _solve(self, pages: list[Picture], name: str, lossy: bool) -> tuple[Tensor, Outcome]:
+    def _solve(self, pages: list[Picture], name: str, lossy: bool) -> tuple[Tensor, Tensor | None, Outcome]:
         first, solver, trained = pages[0], self.solver, self.solver.options["map"]
         pixels = torch.stack([page.pixels() for page in pages])
         prepare = partial(
@@ -105,13 +109,16 @@ class Pictures:
         )
         solver.report(reconstructor.assumed)
         with solver.progress(len(pages), "page") as show:
-            x, outcome = solve(reconstructor, measured.y, measured.weights, lambda share: show(share * len(pages)))
+            x, std, outcome = solve(reconstructor, measured.y, measured.weights, lambda share: show(share * len(pages)))
+        std = None if std is None else measured.visible(std)
         if solver.exhibit is not None:
             for change in measured.changes:
                 solver.exhibit(exhibits.correction("kernel", *change))
             for exhibit in exhibits.solution(reconstructor, measured.y, measured.weights, x, measured.visible):
                 solver.exhibit(exhibit)
-        return measured.visible(x), outcome
+            if std is not None:
+                solver.exhibit(exhibits.error_bars(measured.visible(x), std))
+        return measured.visible(x), std, outcome
 
     def _light(self, pixels: Tensor, first: Picture, prepare: Callable[..., Any]) -> tuple[str, dict[str, str]]:
         light, reason = self.light, "as given"

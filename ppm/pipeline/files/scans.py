@@ -15,7 +15,7 @@ from ppm.io.scans.unfinished import UnfinishedVolume
 from ppm.io.writing import check_writable, write_pictures
 from ppm.pipeline.data_step import batch_values
 from ppm.pipeline.files import exhibits
-from ppm.pipeline.files.solver import Outcome, Solver, solve
+from ppm.pipeline.files.solver import Outcome, Solver, solve, std_note, std_path
 from ppm.pipeline.reconstructor import Reconstructor
 from ppm.pipeline.settings import Settings
 from ppm.preparation import ScanOptions, ScanPlan, is_one_scan, plan_scan
@@ -88,15 +88,18 @@ class Scans:
         blocks = range(math.ceil(rows / record["rows"]))
         if len(blocks) == 1 and self.spread is None:
             with progress(rows, "slice") as show:
-                slices, outcome = _solve(
+                slices, outcome, stds = _solve(
                     scan, slice(None), plan, reconstructor, lambda share: show(share * rows), self.solver.exhibit
                 )
             note = self._conclude([outcome])
             check_output()  # it may have appeared meanwhile
+            if stds is not None:
+                write_pictures(std_path(output), [Picture.of_slice(page, size) for page in stds], std_note(note))
             write_pictures(output, [Picture.of_slice(page, size) for page in slices], note)
             return
 
-        volume.begin(record, 4 * rows * math.prod(side - 2 * plan.room for side in plan.geometry["shape"][1:]))
+        pixels = rows * math.prod(side - 2 * plan.room for side in plan.geometry["shape"][1:])
+        volume.begin(record, (8 if self.solver.sampling else 4) * pixels)
         missing = [block for block in blocks if not volume.has(block)]
         resumed = f"; going on after {len(blocks) - len(missing)}" * (len(missing) < len(blocks))
         report(
@@ -117,6 +120,8 @@ class Scans:
         if self.solver.exhibit is not None:  # a block keeps only what is visible of its slices
             _solve(scan, slice(rows // 2, rows // 2 + 1), plan, reconstructor, lambda _: None, self.solver.exhibit)
         check_output()
+        if self.solver.sampling:
+            volume.join("stds", std_path(output), rows, record["rows"], std_note(note), size)
         volume.finish(output, rows, record["rows"], note, size)
 
     def solve_share(self, path: Path, folder: Path, blocks: Sequence[int]) -> None:
@@ -177,15 +182,19 @@ def _solve(
     reconstructor: Reconstructor,
     show: Callable[[float], None],
     exhibit: Callable[[exhibits.Exhibit], None] | None = None,
-) -> tuple[Any, Outcome]:
+) -> tuple[Any, Outcome, Any]:
+    """The slices, their outcome, and their standard deviations or None."""
     block = scan.read(rows)
     y, weights, repairs = plan.apply(block)
-    x, outcome = solve(reconstructor, y, weights, show)
+    x, std, outcome = solve(reconstructor, y, weights, show)
+    A, visible = reconstructor.operator, partial(plan.visible, reconstructor.operator)
     if exhibit is not None:
-        A, visible = reconstructor.operator, partial(plan.visible, reconstructor.operator)
         for change in plan.changes(block):
             exhibit(exhibits.correction("sinogram", *change))
         exhibit(exhibits.axis(A, y, plan.geometry["center"], visible))
         for found in exhibits.solution(reconstructor, y, weights, x, visible):
             exhibit(found)
-    return plan.visible(reconstructor.operator, x)[:, 0].numpy(), outcome | {"repairs": repairs}
+        if std is not None:
+            exhibit(exhibits.error_bars(visible(x), visible(std)))
+    stds = None if std is None else visible(std)[:, 0].numpy()
+    return visible(x)[:, 0].numpy(), outcome | {"repairs": repairs}, stds
