@@ -40,7 +40,8 @@ def test_an_interrupted_volume_goes_on_to_the_same_mean_and_spread(command, monk
     command(*volume, "output=x.tif", status=130)
     assert "going on after 1" in command(*volume, "output=x.tif")
     command(*volume, "output=plain.tif", "samples=null")
-    assert nrmse(tifffile.imread("x.tif"), truth) < 1.1 * nrmse(tifffile.imread("plain.tif"), truth)
+    sampled, plain = (max(map(nrmse, tifffile.imread(name), truth)) for name in ("x.tif", "plain.tif"))
+    assert sampled < 1.1 * plain
     std = tifffile.imread("x-std.tif")
     assert std.shape == truth.shape
     assert 0 < std.mean() < 0.1 * truth.max()
