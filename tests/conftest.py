@@ -1,18 +1,50 @@
+import gc
 import os
+import pickle
+import signal
+import socket
 from pathlib import Path
 
 import pytest
-import torch
+from hydra._internal.core_plugins.importlib_resources_config_source import ImportlibResourcesConfigSource
 from hypothesis import settings
 
-from tests.problems import SMALL_OPERATORS
-
-# Tests run side by side, and OpenMP threads that share a core slow each other many times over.
+# Tests run side by side, and threads that share a core slow each other many times over. NumPy and torch read this
+# when they are imported, so nothing above may import them.
 os.environ["OMP_NUM_THREADS"] = "1"
-torch.set_num_threads(1)
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).with_name("startup"))])
+)
+
+# A shell's background job ignores SIGINT, and passes that on to the processes that tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The imported libraries live to the end, so the garbage collector need not look at them."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def pytest_generate_tests(metafunc):
+    if "small_operator" in metafunc.fixturenames:
+        from tests.problems import SMALL_OPERATORS
+
+        metafunc.parametrize("small_operator", SMALL_OPERATORS.values(), ids=list(SMALL_OPERATORS))
+
+
+@pytest.fixture
+def A(small_operator):
+    """Each small operator in turn."""
+    return small_operator()
 
 
 @pytest.fixture(scope="session")
@@ -23,7 +55,27 @@ def real_data():
     return folder.resolve()
 
 
-@pytest.fixture(params=SMALL_OPERATORS)
-def A(request):
-    """Each small operator in turn."""
-    return SMALL_OPERATORS[request.param]()
+@pytest.fixture(scope="session", autouse=True)
+def wandb_reaches_no_server():
+    """Even offline, the client asks a cloud's metadata server about the machine."""
+    with socket.socket() as closed, pytest.MonkeyPatch.context() as patch:
+        closed.bind(("127.0.0.1", 0))
+        for name in ("WANDB_BASE_URL", "WANDB__STATS_COREWEAVE_METADATA_BASE_URL"):
+            patch.setenv(name, f"http://127.0.0.1:{closed.getsockname()[1]}")
+        patch.setenv("WANDB_ERROR_REPORTING", "false")
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shipped_configs_are_parsed_once():
+    """Hydra parses each three times for every command. The files that a test writes are still read each time."""
+    load, parsed = ImportlibResourcesConfigSource.load_config, {}
+
+    def load_once(source, config_path):
+        if (key := (source.provider, source.path, config_path)) not in parsed:
+            parsed[key] = pickle.dumps(load(source, config_path))
+        return pickle.loads(parsed[key])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ImportlibResourcesConfigSource, "load_config", load_once)
+        yield

@@ -2,19 +2,24 @@
 
 import contextlib
 import io
-import os
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import psutil
+import torch
+
 from ppm.cli.run_folder import Run
 from ppm.training.checkpoints import read_checkpoint
+from tests.cli.forking import Forked
 from tests.cli.running import status_of
 from tests.training.small import assert_identical
 
 PPM = str(Path(sys.executable).with_name("ppm"))
+# Neither CUDA nor the system libraries of macOS survive a fork.
+_CAN_FORK = sys.platform == "linux" and not torch.cuda.device_count()
 SMALL = [
     "operator.shape=[1,16,16]",
     "model.widths=[4,4]",
@@ -36,9 +41,14 @@ def ppm_train(*arguments, status=0):
 
 
 @contextlib.contextmanager
-def started(*arguments, program=(PPM,)):
-    command = [*program, "train", *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
+def started(*arguments, program=None):
+    """A process of its own. Only a named ``program``, such as ``[PPM]``, takes the seconds that a fresh one does."""
+    if program is None and _CAN_FORK:
+        process = Forked("train", *arguments)
+    else:
+        command = [*(program or [PPM]), "train", *map(str, arguments)]
+        process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    with process:
         try:
             yield process
         finally:
@@ -46,7 +56,8 @@ def started(*arguments, program=(PPM,)):
 
 
 def ended(process, status=0):
-    said = process.communicate(timeout=600)[0]
+    said = process.stdout.read()
+    process.wait()
     assert process.returncode == status, said
     return said
 
@@ -58,7 +69,9 @@ def signal_when(process, condition, number, pause=0.05):
         if not condition():
             continue
         process.send_signal(signal.SIGSTOP)
-        os.waitpid(process.pid, os.WUNTRACED)
+        with contextlib.suppress(psutil.NoSuchProcess):
+            while process.poll() is None and psutil.Process(process.pid).status() != psutil.STATUS_STOPPED:
+                time.sleep(0.001)
         if due := condition():
             process.send_signal(number)
         process.send_signal(signal.SIGCONT)
