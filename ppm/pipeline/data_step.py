@@ -8,6 +8,7 @@ import torch
 
 from ppm.batched import Images, residual_nrmse
 from ppm.operators import Operator
+from ppm.pipeline import volumes
 from ppm.pipeline.data import WeightedData
 from ppm.pipeline.maps import find_map
 from ppm.pipeline.options import Options
@@ -52,6 +53,7 @@ def choose_data_step(
             tol = _TOL_OF_A_GIVEN_MAP
         else:
             steps = 1 if F.inverts_exactly() and settings.weight == 1 and not is_weighted else F.warm_steps
+            steps = min(steps, volumes.WARM_STEPS) if volumes.is_volume(A) else steps
     return DataStep(F, origin, steps, tol)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from ppm.batched import Images
 from ppm.errors import InputError
 from ppm.operators import Operator
-from ppm.reconstruction import Agent, CustomPrior, TotalVariation, build_prior
+from ppm.reconstruction import Agent, CustomPrior, PlanesInTurn, TotalVariation, build_prior
 from ppm.reconstruction.priors.learned.prior import DAMPING
 
 _DAMPING_IF_BLIND = 0.11
@@ -53,9 +53,14 @@ def stated_level(prior: Prior) -> float | None:
     return getattr(prior, "sigma", None) if _is_agent(prior) else None
 
 
-def prior_agent(prior: Prior, level: float, unit: float, nonnegative: bool, A: Operator) -> Agent:
-    """The agent that removes noise of ``level`` from images. Both are in multiples of ``unit``."""
-    denoise = _denoiser(prior, level, unit)
+def prior_agent(
+    prior: Prior, level: float, unit: float, nonnegative: bool, A: Operator, in_turn: bool = False
+) -> Agent:
+    """The agent that removes noise of ``level`` from images. Both are in multiples of ``unit``.
+
+    ``in_turn`` has it take the three directions of a volume.
+    """
+    denoise = PlanesInTurn(_denoiser(prior, level, unit)) if in_turn else _denoiser(prior, level, unit)
 
     def agent(v: Images) -> Images:
         x = denoise(v)

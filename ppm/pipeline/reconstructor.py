@@ -12,6 +12,7 @@ from ppm.batched import Images, PerImage
 from ppm.errors import InputError
 from ppm.operators import Operator
 from ppm.operators.general import require_operator
+from ppm.pipeline import volumes
 from ppm.pipeline.batches import batch_size, in_batches, memory_advice
 from ppm.pipeline.data import WeightedData, checked_data, shaped_like
 from ppm.pipeline.data_step import DataAgent, DataStep, choose_data_step
@@ -89,6 +90,7 @@ class Reconstructor:
         require_operator(A)
         self.operator, self.options = A, _checked_options(options)
         self._prior = or_default(self.options.prior, A.input_shape)
+        self._fuses_planes = volumes.fuses_planes(A, name_of(self._prior))
         if not isinstance(settings, Settings | None):
             raise InputError("settings must be a ppm.pipeline.Settings. Make one from JSON by Settings(**values).")
         source = "as before"
@@ -101,7 +103,8 @@ class Reconstructor:
         self.settings, self.map = settings, self._data_step.F
         self.assumed = {
             "noise": f"sigma = {settings.sigma:.3g}, {source}; gamma = {settings.gamma:.3g}",
-            "prior": f"{name_of(self._prior)} at noise level {settings.prior_sigma:.3g}",
+            "prior": f"{name_of(self._prior)} at noise level {settings.prior_sigma:.3g}"
+            + ", across each of three axes in turn" * self._fuses_planes,
             "map": self._data_step.origin,
         }
 
@@ -126,9 +129,9 @@ class Reconstructor:
     def _choose_data_step(self, settings: Settings, is_weighted: bool) -> DataStep:
         return choose_data_step(self.operator, settings, self.options, is_weighted)
 
-    def _prior_agent(self, level: float, unit: float) -> Agent:
+    def _prior_agent(self, level: float, unit: float, in_turn: bool = False) -> Agent:
         prior = suited(self._prior, self._sensitivity.blindness)
-        return prior_agent(prior, level, unit, self.options.nonnegative, self.operator)
+        return prior_agent(prior, level, unit, self.options.nonnegative, self.operator, in_turn)
 
     def _solve_all(self, data: WeightedData, report: Report) -> tuple[_Batch, str]:
         def solve(images: range, report: Report) -> tuple[_Batch, str]:
@@ -146,8 +149,14 @@ class Reconstructor:
         unit = A.unit_for(self.settings.contrast)
         data, level = data.in_units_of(unit), self.settings.prior_sigma / unit
         agent = DataAgent(self._data_step, data)
-        prior = self._prior_agent(level, unit)
-        estimates = mace_in_turn(agent, prior, initial_guess(A, self._sensitivity, data), RHO)
+        start = initial_guess(A, self._sensitivity, data)
+        if self._fuses_planes:
+            rough = prior_agent(volumes.ROUGH_PRIOR, level, unit, self.options.nonnegative, A)
+            estimates = volumes.volume_estimates(A, agent, rough, self._prior_agent(level, unit, in_turn=True), start)
+            level *= volumes.PATIENCE
+        else:
+            estimates = mace_in_turn(agent, self._prior_agent(level, unit), start, RHO)
+        del start
         x, iterations, settled = converge(estimates, level, self.options.iterations, report)
         accuracy = f"; {agent.accuracy()}" if certify else ""
         del estimates, agent

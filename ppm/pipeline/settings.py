@@ -8,11 +8,12 @@ from torch import Tensor
 from ppm.batched import Images
 from ppm.checks import positive_number
 from ppm.operators import Operator
+from ppm.pipeline import volumes
 from ppm.pipeline.data import WeightedData
 from ppm.pipeline.initial_guess import initial_guess
 from ppm.pipeline.noise import choose_sigma
 from ppm.pipeline.options import Options
-from ppm.pipeline.priors import Prior, is_total_variation, stated_level
+from ppm.pipeline.priors import Prior, is_total_variation, name_of, stated_level
 from ppm.pipeline.sensitivity import Sensitivity
 from ppm.preparation.levels import contrast
 
@@ -61,6 +62,9 @@ def choose_settings(
     if is_total_variation(prior):
         gamma = options.gamma or _TV_STEP * unit * share**_TV_POWER
         level = stated_level(prior) or _TV_SMOOTHING * gamma
+    elif volumes.fuses_planes(A, name_of(prior)):
+        level = stated_level(prior) or volumes.SMOOTHING * (options.gamma or volumes.volume_gamma(sigma / gain, unit))
+        gamma = options.gamma or level / volumes.SMOOTHING
     else:
         level = stated_level(prior) or _SMOOTHING * (options.gamma or _STEP * unit * share**_POWER)
         gamma = options.gamma or level / _SMOOTHING

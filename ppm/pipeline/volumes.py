@@ -21,14 +21,17 @@ PATIENCE = 2.0
 """A volume has settled at this many times the movement at which a picture has."""
 
 
+def is_volume(A: Operator) -> bool:
+    return len(A.input_shape) == 4 and min(A.input_shape[1:]) >= _THINNEST
+
+
 def fuses_planes(A: Operator, prior_name: str) -> bool:
     """Whether A takes volumes, and the prior knows only planes. A user's own denoiser may know more."""
-    is_volume = len(A.input_shape) == 4 and min(A.input_shape[1:]) >= _THINNEST
-    return is_volume and prior_name in ("learned", "bm3d", LearnedPrior.__name__, BM3D.__name__)
+    return is_volume(A) and prior_name in ("learned", "bm3d", LearnedPrior.__name__, BM3D.__name__)
 
 
 def volume_gamma(noise: float, contrast: float) -> float:
-    """γ for this noise, as the image meets it. A blurred stack's contrast says little of its object's, hence a floor."""
+    """γ for this noise, as the image meets it. The floor is for a stack, whose blur hides its contrast."""
     return max(_STEP * contrast * (noise / contrast) ** _POWER, _LEAST_STEP * noise)
 
 

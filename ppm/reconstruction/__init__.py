@@ -6,5 +6,16 @@ from ppm.reconstruction.priors.catalogue import build_prior
 from ppm.reconstruction.priors.custom import CustomPrior
 from ppm.reconstruction.priors.learned.prior import LearnedPrior
 from ppm.reconstruction.priors.total_variation import TotalVariation
+from ppm.reconstruction.priors.volumes import PlanesInTurn, mean_of_turns
 
-__all__ = ["BM3D", "Agent", "CustomPrior", "LearnedPrior", "TotalVariation", "build_prior", "mace"]
+__all__ = [
+    "BM3D",
+    "Agent",
+    "CustomPrior",
+    "LearnedPrior",
+    "PlanesInTurn",
+    "TotalVariation",
+    "build_prior",
+    "mace",
+    "mean_of_turns",
+]
