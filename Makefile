@@ -26,8 +26,17 @@ demo: .venv/.installed
 	$(BIN)/ppm train operator=$$($(BIN)/python -c \
 		"from ppm.operators import astra_available; print('xct' if astra_available() else 'deblur')")
 
+# A test that hangs fails. If it hangs in compiled code, which no signal reaches, its process is ended.
+PYTEST := $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal \
+	--timeout 300 -o faulthandler_timeout=330 -o faulthandler_exit_on_timeout=true
+END_TO_END := tests/cli tests/gpu tests/training/test_lightning.py tests/test_docs.py tests/test_examples.py
+
 test: .venv/.installed-dev
-	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) $(END_TO_END:%=--ignore=%)
+
+.PHONY: test-end-to-end
+test-end-to-end: .venv/.installed-dev
+	$(PYTEST) $(END_TO_END)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

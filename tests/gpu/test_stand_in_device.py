@@ -128,7 +128,9 @@ class Smoothing(torch.nn.Conv2d):
 
 
 @pytest.mark.parametrize("name", PRIORS)
-def test_a_prior_answers_on_the_device(name, device):
+def test_a_prior_answers_on_the_device(name, device, monkeypatch):
+    # The stand-in has no bf16, and some processors do.
+    monkeypatch.setattr("ppm.reconstruction.priors.learned.prior.has_fast_bf16", lambda device: False)
     own = {"denoiser": Smoothing(1, 1, 3, padding=1)} if name == "custom" else {}
     prior = build_prior({"name": name, **own}, default_sigma=0.05)
     v = torch.rand(1, 1, 16, 16, generator=torch.Generator().manual_seed(0))

@@ -89,4 +89,4 @@ is_ready() { [ "$(timeout 5 sinfo --noheader --partition=normal --format=%t 2>/d
 for _ in $(seq 20); do is_ready || sleep 1; done
 is_ready || { echo "Slurm did not start." >&2; exit 1; }
 
-PPM_TEST_SLURM=1 GLOO_SOCKET_IFNAME=lo "$python" -m pytest -m slurm "$(dirname "$0")" "$@"
+PPM_TEST_SLURM=1 GLOO_SOCKET_IFNAME=lo "$python" -m pytest -m slurm --timeout 900 "$(dirname "$0")" "$@"
