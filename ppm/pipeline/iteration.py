@@ -29,7 +29,9 @@ class Consensus(NamedTuple):
     settled: Tensor
 
 
-def converge(estimates: Iterator[Images], level: float, iterations: int | None, report: Report) -> Consensus:
+def converge(
+    estimates: Iterator[Images], level: float, iterations: int | None, report: Report, fewest: int = 2
+) -> Consensus:
     """Take each image when it has settled, so that it does not depend on the others, or all after ``iterations``.
 
     ``report`` is told after each iteration about what share of the work is done.
@@ -44,14 +46,15 @@ def converge(estimates: Iterator[Images], level: float, iterations: int | None, 
             movement, earlier = movement.minimum(_distance(estimate, earlier) / (_WINDOW * level)), estimate
         value = torch.where(spread(taken, value), value, estimate) if taken.any() else estimate
         counts += ~taken
-        settled = taken | (movement <= _SETTLED)
+        settled = taken | ((movement <= _SETTLED) & (iteration >= fewest))
         if iterations is not None:
             report(iteration / iterations)
         elif (taken := settled).all():
             break
         else:
             # The movement falls about as 1 / iteration².
-            report(max(iteration / MOST_ITERATIONS, (_SETTLED / float(movement[~taken].max())) ** 0.5))
+            share = (_SETTLED / max(_SETTLED, float(movement[~taken].max()))) ** 0.5
+            report(max(iteration / MOST_ITERATIONS, min(share, iteration / fewest)))
     return Consensus(value, counts, settled)
 
 

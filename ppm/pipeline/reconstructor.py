@@ -26,6 +26,7 @@ from ppm.pipeline.sensitivity import Sensitivity
 from ppm.pipeline.settings import Settings, choose_settings
 from ppm.prox import ConvergenceWarning
 from ppm.reconstruction.mace import Agent, mace_in_turn
+from ppm.reconstruction.priors.volumes import DIRECTIONS
 
 RHO = 0.7
 
@@ -153,11 +154,11 @@ class Reconstructor:
         if self._fuses_planes:
             rough = prior_agent(volumes.ROUGH_PRIOR, level, unit, self.options.nonnegative, A)
             estimates = volumes.volume_estimates(A, agent, rough, self._prior_agent(level, unit, in_turn=True), start)
-            level *= volumes.PATIENCE
+            level, fewest = level * volumes.PATIENCE, DIRECTIONS
         else:
-            estimates = mace_in_turn(agent, self._prior_agent(level, unit), start, RHO)
+            estimates, fewest = mace_in_turn(agent, self._prior_agent(level, unit), start, RHO), 2
         del start
-        x, iterations, settled = converge(estimates, level, self.options.iterations, report)
+        x, iterations, settled = converge(estimates, level, self.options.iterations, report, fewest)
         accuracy = f"; {agent.accuracy()}" if certify else ""
         del estimates, agent
         misfit, explained = measure_misfit(A, x, data, self.settings.sigma / unit)
