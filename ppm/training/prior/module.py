@@ -28,7 +28,7 @@ from ppm.training.recipes import PriorRecipe
 from ppm.training.resumable import ResumableModule
 
 _AVERAGED_STEPS = 300
-_ERROR_FLOOR = 0.03  # Of the noise's variance. Without it, flat patches would take most of the gradient.
+_ERROR_FLOOR = 0.07  # Of the noise's variance. Without it, flat patches would take most of the gradient.
 
 
 class PriorModule(ResumableModule):

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ppm.training.pictures.leaves import generate
+from ppm.training.pictures import leaves, shapes
 from ppm.training.pictures.textures import log_uniform
 
 _TRAINING, _VALIDATION = 1, 2
-_CORRELATED_SHARE = 0.15
+_LEAVES_SHARE = 0.5
+_CORRELATED_SHARE = 0.12
 _POOL = 200  # pictures that are made together, and share their textures
 
 
@@ -52,7 +53,9 @@ class NoisyPatches:
 
 @functools.cache
 def _pool(seed: int, stage: int, number: int, count: int) -> Tensor:
-    return generate(count, np.random.default_rng((seed, stage, number, 1)))
+    rng, dead_leaves = np.random.default_rng((seed, stage, number, 1)), math.ceil(_LEAVES_SHARE * count)
+    kinds = ((leaves, dead_leaves), (shapes, count - dead_leaves))
+    return torch.cat([kind.generate(share, rng) for kind, share in kinds if share])
 
 
 def _patch(picture: Tensor, side: int, rng: np.random.Generator) -> Tensor:
@@ -71,7 +74,9 @@ def _noise(side: int, rng: np.random.Generator) -> Tensor:
     if rng.random() > _CORRELATED_SHARE:
         return white
     # In a reconstruction the noise has passed through Aᵀ: it lacks the highest frequencies, and often the lowest.
-    frequency = torch.hypot(torch.fft.fftfreq(side)[:, None], torch.fft.rfftfreq(side))
+    # After a camera's shake, it lacks more of them in one direction.
+    turned = torch.complex(torch.fft.fftfreq(side)[:, None], torch.fft.rfftfreq(side)) * 1j ** rng.uniform(0, 2)
+    frequency = torch.hypot(turned.real, turned.imag * max(1, rng.uniform(-1, 2.5)))
     gain = (1 + (frequency / rng.uniform(0.12, 0.5)) ** 2) ** -rng.uniform(0.5, 2)
     gain *= (frequency + 0.01) / (frequency + rng.uniform(0.01, 0.1))
     return torch.fft.irfft2(torch.fft.rfft2(white) * gain * (rng.uniform(0.8, 1.4) / gain.max()))
