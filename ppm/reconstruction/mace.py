@@ -1,7 +1,9 @@
 """Multi-agent consensus equilibrium (MACE), by the Mann iteration."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 
@@ -54,23 +56,49 @@ def mace(
     return estimate
 
 
-def mace_in_turn(first: Agent, second: Agent, w: Images, rho: float = 0.5) -> Iterator[Images]:
+class Round(NamedTuple):
+    """Two agents for one iteration, whose γ and noise level are ``scale`` times the final ones."""
+
+    scale: float
+    first: Agent
+    second: Agent
+
+
+def mace_in_turn(
+    first: Agent, second: Agent, w: Images, rho: float = 0.5, lead_in: Iterable[Round] = ()
+) -> Iterator[Images]:
     """The estimates, without end, of two agents of equal weight that take turns (Douglas–Rachford):
 
         x = F₁(w),    z = F₂(2x − w),    w += 2ρ(z − x),    yield z.
 
     The limit is that of `mace`. There each agent answers what the other said an iteration ago, and here what it has
     just said, which takes about half the iterations. The first is z = w = F₂(F₁(w)), since 2x − w would hand the whole
-    error of a poor start on to F₂.
+    error of a poor start on to F₂. The agents of ``lead_in`` serve the first iterations, and leave the limit as it is.
     """
-    w = _apply(second, 1, _apply(first, 0, w, 1), 1)
+    rounds = itertools.chain(lead_in, itertools.repeat(Round(1.0, first, second)))
+    now = next(rounds)
+    w = _apply(now.second, 1, _apply(now.first, 0, w, 1), 1)
     yield w
-    for iteration in itertools.count(2):
-        x = _apply(first, 0, w, iteration)
-        z = _apply(second, 1, 2 * x - w, iteration)
-        w = torch.add(w, z - x, alpha=2 * rho)
+    now = next(rounds)
+    for iteration, following in enumerate(rounds, start=2):
+        x = _apply(now.first, 0, w, iteration)
+        z = _apply(now.second, 1, 2 * x - w, iteration)
+        if following.scale != now.scale:  # w − x is γ² times a gradient, and must shrink with γ².
+            w = torch.lerp(x, w, (following.scale / now.scale) ** 2)
+        w, now = torch.add(w, z - x, alpha=2 * rho), following
         del x
         yield z
+
+
+def running_mean(estimates: Iterable[Images], count: int) -> Iterator[Images]:
+    """The mean of the last ``count`` estimates, for an agent that goes through so many views of the image in turn."""
+    last: deque[Images] = deque()
+    for estimate in estimates:
+        last.append(estimate)
+        mean = _average(list(last), [1 / len(last)] * len(last))
+        if len(last) == count:
+            last.popleft()
+        yield mean
 
 
 def _normalized_weights(agents: Sequence[Agent], weights: Sequence[float] | None) -> list[float]:

@@ -16,7 +16,7 @@ from ppm.reconstruction.priors.learned.network import CHANNELS
 from ppm.reconstruction.priors.learned.weights import SHIPPED, load_network
 from ppm.reconstruction.priors.tiles import tiles
 
-_CPU_TILE_SIDE, _GPU_TILE_SIDE, _TILE_MARGIN = 640, 2048, 32
+_CPU_TILE_SIDE, _GPU_TILE_SIDE, _TILE_MARGIN = 656, 2048, 32
 DAMPING, _MOST_DAMPING = 0.02, 0.2
 _BLOCK = 4
 # These four are in units of σ.
