@@ -57,6 +57,9 @@ def sample(
         options: The other keywords of `ppm.reconstruct`. ``iterations`` is that of the reconstruction from which the
             chains start, and ``steps`` or ``tol`` also holds for each draw.
 
+    Raises:
+        InputError: As `ppm.reconstruct` does, and for a ``count``, ``seed`` or ``levels`` that is out of range.
+
     Warns:
         MisfitWarning: If the mean does not explain the data. The spread then says nothing of the error.
         ApproximationWarning: If A is nonlinear.
@@ -90,13 +93,14 @@ class Sampler(Reconstructor):
         if not A.is_linear:
             warnings.warn(APPROXIMATE, ApproximationWarning, stacklevel=4)
         with reporting(progress) as report, memory_advice(A):
-            start = super().__call__(y, weights=weights, progress=lambda share: report(head * share))
+            with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # It is the mean's fit that counts.
+                start = super().__call__(y, weights=weights, progress=lambda share: report(head * share))
             x = torch.as_tensor(start.value).reshape(len(data), -1, *A.input_shape[1:])
             step = DrawStep(self.map, self.options)
             samples = self._samples(x, data, step, lambda share: report(head + (1 - head) * share))
             std, mean = torch.std_mean(samples, dim=0)
             misfit, explained = measure_misfit(A, mean.to(A.device), data.to(A.device), self.settings.sigma)
-        if start.explained.all() and not explained.all():
+        if not explained.all():
             warnings.warn(complaint(misfit, explained), MisfitWarning, stacklevel=4)
         step.warn_if_inaccurate(stacklevel=5)
 
