@@ -63,8 +63,9 @@ def choose_settings(
         gamma = options.gamma or _TV_STEP * unit * share**_TV_POWER
         level = stated_level(prior) or _TV_SMOOTHING * gamma
     elif volumes.fuses_planes(A, name_of(prior)):
-        level = stated_level(prior) or volumes.SMOOTHING * (options.gamma or volumes.volume_gamma(sigma / gain, unit))
-        gamma = options.gamma or level / volumes.SMOOTHING
+        step, smoothing = volumes.volume_levels(sigma / gain, unit, weights)
+        level = stated_level(prior) or smoothing * (options.gamma or step)
+        gamma = options.gamma or level / smoothing
     else:
         level = stated_level(prior) or _SMOOTHING * (options.gamma or _STEP * unit * share**_POWER)
         gamma = options.gamma or level / _SMOOTHING
