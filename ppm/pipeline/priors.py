@@ -7,11 +7,11 @@ from typing import Any
 from ppm.batched import Images
 from ppm.errors import InputError
 from ppm.operators import Operator
-from ppm.reconstruction import Agent, CustomPrior, PlanesInTurn, TotalVariation, build_prior
-from ppm.reconstruction.priors.learned.prior import DAMPING
+from ppm.reconstruction import Agent, CustomPrior, LearnedPrior, TotalVariation, build_prior
 
-_DAMPING_IF_BLIND = 0.11
+_DAMPING_IF_BLIND, _LEAST_BLINDNESS = 0.11, 0.1
 Prior = str | Mapping[str, Any] | Callable[..., Images]
+Views = Callable[[Agent], Agent]
 
 
 def check_prior(prior: Prior | None) -> None:
@@ -29,10 +29,10 @@ def or_default(prior: Prior | None, shape: tuple[int, ...]) -> Prior:
 
 
 def suited(prior: Prior, blindness: float) -> Prior:
-    """The learned prior is damped the more, the less the data could correct what it adds to fine detail."""
+    """The learned prior is damped only so far as the data could not correct what it adds to fine detail."""
     if not isinstance(prior, str | Mapping) or (settings := _as_mapping(prior))["name"] != "learned":
         return prior
-    return {"damping": DAMPING + (_DAMPING_IF_BLIND - DAMPING) * blindness, **settings}
+    return {"damping": _DAMPING_IF_BLIND * blindness * (blindness > _LEAST_BLINDNESS), **settings}
 
 
 def name_of(prior: Prior) -> str:
@@ -40,6 +40,10 @@ def name_of(prior: Prior) -> str:
         settings = _as_mapping(prior)
         return name_of(settings["denoiser"]) if "denoiser" in settings else settings["name"]
     return (prior if isinstance(prior, CustomPrior) else CustomPrior(prior, 1.0)).name
+
+
+def is_learned(prior: Prior) -> bool:
+    return isinstance(prior, LearnedPrior) or name_of(prior) == "learned"
 
 
 def is_total_variation(prior: Prior) -> bool:
@@ -54,13 +58,13 @@ def stated_level(prior: Prior) -> float | None:
 
 
 def prior_agent(
-    prior: Prior, level: float, unit: float, nonnegative: bool, A: Operator, in_turn: bool = False
+    prior: Prior, level: float, unit: float, nonnegative: bool, A: Operator, views: Views | None = None
 ) -> Agent:
     """The agent that removes noise of ``level`` from images. Both are in multiples of ``unit``.
 
-    ``in_turn`` has it take the three directions of a volume.
+    ``views`` wraps the denoiser, to show it another view of the image in each call.
     """
-    denoise = PlanesInTurn(_denoiser(prior, level, unit)) if in_turn else _denoiser(prior, level, unit)
+    denoise = views(_denoiser(prior, level, unit)) if views else _denoiser(prior, level, unit)
 
     def agent(v: Images) -> Images:
         x = denoise(v)

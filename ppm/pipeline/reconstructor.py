@@ -12,7 +12,7 @@ from ppm.batched import Images, PerImage
 from ppm.errors import InputError
 from ppm.operators import Operator
 from ppm.operators.general import require_operator
-from ppm.pipeline import volumes
+from ppm.pipeline import schedule, volumes
 from ppm.pipeline.batches import batch_size, in_batches, memory_advice
 from ppm.pipeline.data import WeightedData, checked_data, shaped_like
 from ppm.pipeline.data_step import DataAgent, DataStep, choose_data_step
@@ -20,13 +20,14 @@ from ppm.pipeline.initial_guess import initial_guess
 from ppm.pipeline.iteration import UNSETTLED, Report, converge, reporting
 from ppm.pipeline.noise import measure_misfit
 from ppm.pipeline.options import Options
-from ppm.pipeline.priors import Prior, name_of, or_default, prior_agent, suited
+from ppm.pipeline.priors import Prior, Views, is_learned, name_of, or_default, prior_agent, suited
 from ppm.pipeline.result import MisfitWarning, Result, complaint, span
 from ppm.pipeline.sensitivity import Sensitivity
 from ppm.pipeline.settings import Settings, choose_settings
 from ppm.prox import ConvergenceWarning
 from ppm.reconstruction.mace import Agent, mace_in_turn
-from ppm.reconstruction.priors.volumes import DIRECTIONS
+from ppm.reconstruction.priors.turns import EveryOtherTurned
+from ppm.reconstruction.priors.volumes import DIRECTIONS, PlanesInTurn
 
 RHO = 0.7
 
@@ -130,9 +131,9 @@ class Reconstructor:
     def _choose_data_step(self, settings: Settings, is_weighted: bool) -> DataStep:
         return choose_data_step(self.operator, settings, self.options, is_weighted)
 
-    def _prior_agent(self, level: float, unit: float, in_turn: bool = False) -> Agent:
+    def _prior_agent(self, level: float, unit: float, views: Views | None = None) -> Agent:
         prior = suited(self._prior, self._sensitivity.blindness)
-        return prior_agent(prior, level, unit, self.options.nonnegative, self.operator, in_turn)
+        return prior_agent(prior, level, unit, self.options.nonnegative, self.operator, views)
 
     def _solve_all(self, data: WeightedData, report: Report) -> tuple[_Batch, str]:
         def solve(images: range, report: Report) -> tuple[_Batch, str]:
@@ -153,8 +154,13 @@ class Reconstructor:
         start = initial_guess(A, self._sensitivity, data)
         if self._fuses_planes:
             rough = prior_agent(volumes.ROUGH_PRIOR, level, unit, self.options.nonnegative, A)
-            estimates = volumes.volume_estimates(A, agent, rough, self._prior_agent(level, unit, in_turn=True), start)
+            estimates = volumes.volume_estimates(A, agent, rough, self._prior_agent(level, unit, PlanesInTurn), start)
             level, fewest = level * volumes.PATIENCE, DIRECTIONS
+        elif is_learned(self._prior):
+            scales = schedule.falling_scales(self._data_step, data, self.options.iterations)
+            prior = self._prior_agent(level, unit, EveryOtherTurned)
+            estimates = schedule.two_view_estimates(self._data_step, data, agent, prior, start, scales)
+            level, fewest = level * schedule.PATIENCE, max(schedule.FEWEST, len(scales) + 1)
         else:
             estimates, fewest = mace_in_turn(agent, self._prior_agent(level, unit), start, RHO), 2
         del start

@@ -10,6 +10,8 @@ from ppm.reconstruction.mace import Agent, Round, mace_in_turn, running_mean
 
 # Chosen on blurred, subsampled and masked crops of DIV2K, and on simulated scans of LIDC-IDRI slices.
 _FALLING_SCALES, _RHO = (2.5, 1.6, 1.25), 0.85
+PATIENCE, FEWEST = 1.4, 3
+"""The mean of two estimates lags, so it has settled at a larger movement, which takes three of them to know."""
 
 
 def falling_scales(step: DataStep, data: WeightedData, iterations: int | None) -> Sequence[float]:
@@ -23,12 +25,11 @@ def falling_scales(step: DataStep, data: WeightedData, iterations: int | None) -
 
 
 def two_view_estimates(
-    step: DataStep, data: WeightedData, agents: tuple[Agent, Agent], start: Images, scales: Sequence[float]
+    step: DataStep, data: WeightedData, agent: Agent, prior: Agent, start: Images, scales: Sequence[float]
 ) -> Iterator[Images]:
-    """``agents`` are that of ``step`` for ``data``, and a prior that turns every other picture."""
-    prior = agents[1]
+    """``agent`` is that of ``step`` for ``data``, and ``prior`` turns every other picture."""
     lead_in = (Round(scale, DataAgent(_at(step, scale), data), _raised(prior, scale)) for scale in scales)
-    return running_mean(mace_in_turn(*agents, start, _RHO, lead_in), 2)
+    return running_mean(mace_in_turn(agent, prior, start, _RHO, lead_in), 2)
 
 
 def _at(step: DataStep, scale: float) -> DataStep:

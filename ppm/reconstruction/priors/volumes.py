@@ -1,12 +1,11 @@
 """A prior for volumes from a denoiser for planes: multi-slice fusion (Majee et al. 2021), one direction at a time."""
 
 import itertools
-from collections import deque
 from collections.abc import Iterable, Iterator
 
 from ppm.batched import Images
 from ppm.errors import InputError
-from ppm.reconstruction.mace import Agent
+from ppm.reconstruction.mace import Agent, running_mean
 
 DIRECTIONS = 3
 
@@ -33,10 +32,4 @@ class PlanesInTurn:
 
 def mean_of_turns(estimates: Iterable[Images]) -> Iterator[Images]:
     """For each estimate of an iteration with `PlanesInTurn`, the mean of it and the two before."""
-    last: deque[Images] = deque()
-    for estimate in estimates:
-        last.append(estimate)
-        mean = sum(last) / len(last)
-        if len(last) == DIRECTIONS:
-            last.popleft()
-        yield mean  # type: ignore[misc]
+    return running_mean(estimates, DIRECTIONS)
