@@ -183,7 +183,11 @@ def test_a_batch_that_does_not_fit_in_memory_is_made_smaller(findings):
     "build",
     [
         lambda: FunctionOperator(lambda x: x.flip(1) + x.roll(1, 2), shape=(2, 3, 8, 8)),
-        lambda: MatrixOperator(torch.eye(64)[::3], shape=(1, 8, 8)),
+        pytest.param(
+            lambda: MatrixOperator(torch.eye(64)[::3], shape=(1, 8, 8)),
+            # MACE's first correction is then only rounding, of which no share can be certified.
+            marks=pytest.mark.filterwarnings("ignore::ppm.prox.ConvergenceWarning"),
+        ),
     ],
     ids=["volume with two channels", "flat measurements that the first guess fits"],
 )

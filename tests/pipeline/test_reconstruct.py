@@ -129,7 +129,7 @@ def test_a_prior_may_be_a_name_a_mapping_an_agent_or_a_denoiser():
     assert error(own.value, same.value) < 1e-5
 
 
-def test_a_tolerance_is_met():
+def test_the_accuracy_of_the_last_step_is_reported():
     said = ppm.reconstruct(blur(), Y, tol=0.01, certify=True, **QUICK).assumed["data step"]
     assert float(said.split("the last was ")[1].split(" %")[0]) <= 2
 

@@ -15,7 +15,7 @@ from ppm.prox.certificate import certify
 from tests.problems import NOISE, SMALL_OPERATORS, dense_matrix, dense_prox, random_problem
 
 small = functools.cache(lambda name: SMALL_OPERATORS[name]())
-operators = st.sampled_from(list(SMALL_OPERATORS)).map(small)
+operators = st.sampled_from(list(SMALL_OPERATORS)).map(lambda name: small(name))  # Hypothesis cannot print a cache.
 dtypes = st.sampled_from([torch.float32, torch.float64])
 sigmas = st.sampled_from([0.001, 0.01, 0.3])
 
@@ -57,7 +57,7 @@ def test_refinement_meets_its_tolerance_at_any_sigma(A, sigma):
 
 
 def test_a_call_at_an_untrained_ratio_is_still_right():
-    A = small("blur")
+    A = small("blur, valid")
     v, y = random_problem(A)
     x = learned(A).with_parameters(gamma=0.5)(v, y)
     assert (residual_nrmse(x, dense_prox(A, v, y, 0.01, 0.5), v) <= 1e-2).all()
@@ -85,7 +85,7 @@ def test_a_tolerance_below_the_precision_ends_soon_and_unconverged(A, dtype, tol
         assert (solution.iterations < 400).all()
 
 
-def test_the_bound_allows_for_an_operator_that_computes_in_float32():
+def test_an_operator_that_computes_in_float32_cannot_meet_a_finer_tolerance():
     M = torch.randn(30, 20) / 8
     A = FunctionOperator(lambda x: x.flatten(1) @ M.T, shape=(1, 4, 5))
     v, y = random_problem(A)
@@ -112,6 +112,18 @@ def test_a_warm_agent_settles_on_the_exact_map_after_v_moves(A, make):
     agent(first).zero_()
     x = [agent(second) for _ in range(80)][-1]
     assert (residual_nrmse(x, dense_prox(A, second, y, **NOISE), second) < 1e-4).all()
+
+
+def test_an_agent_meets_its_own_tolerance():
+    v, y = random_problem(A := small("blur, valid"))
+    assert residual_nrmse(learned(A).agent(y, tol=1e-7)(v), dense_prox(A, v, y, **NOISE), v).max() <= 1e-7
+
+
+def test_a_warm_agents_calls_add_up_to_one_run_of_cg():
+    v, y = random_problem(A := small("blur, valid"))
+    F = ConjugateGradient(A, **NOISE)
+    agent = F.agent(y, steps=1)
+    torch.testing.assert_close([agent(v) for _ in range(6)][-1], F.descend(v, y, 6))
 
 
 @pytest.mark.parametrize("side", ["image", "measurement"])

@@ -52,6 +52,16 @@ def test_each_image_converges_as_it_would_alone():
     torch.testing.assert_close(together.value, torch.cat([s.value for s in alone]), rtol=0, atol=1e-8)
 
 
+def test_an_image_that_is_done_stays_as_it_is_while_others_go_on():
+    A = Blur(gaussian_kernel(7, 1.0), (1, 16, 16))
+    v, y = random_problem(A)
+    y[0] = A(v)[0] + 1 + 0.01 * y[0]
+    F = ConjugateGradient(A, **NOISE, rtol=1e-2)
+    together = F.solve(v, y)
+    assert together.iterations[0] < together.iterations[1]
+    torch.testing.assert_close(together.value[:1], F(v[:1], y[:1]), rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize("kind", [Analytic, ConjugateGradient, GradientDescent])
 @pytest.mark.parametrize("level", [0.0, 1.0])
 def test_a_start_at_the_solution_returns_at_once(kind, level):

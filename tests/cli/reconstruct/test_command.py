@@ -166,9 +166,11 @@ def test_the_result_does_not_depend_on_the_units(reconstruct):
 
 def test_given_levels_are_in_the_datas_units_and_a_tolerance_is_met(reconstruct):
     np.save("in.npy", 1000 * BLURRED)
-    said = reconstruct("input=in.npy", "output=out.npy", "sigma=10", "gamma=50", "tol=0.01", *DEBLUR)
+    given = ["input=in.npy", "sigma=10", "gamma=50", *DEBLUR]
+    said = reconstruct(*given, "output=out.npy", "tol=0.01") + reconstruct(*given, "output=rough.npy", "tol=5")
     assert "sigma = 10, as given; gamma = 50" in said
-    assert float(re.search(r"the last was ([\d.e-]+) %", said)[1]) <= 2
+    fine, rough = map(float, re.findall(r"the last was ([\d.e-]+) %", said))
+    assert fine <= 2 < rough
     assert gain(np.load("out.npy") / 1000) > 5
 
 

@@ -83,12 +83,12 @@ def test_bm3d_repeats_exactly_whatever_the_batch_and_the_cores():
     assert torch.equal(BM3D(0.05, workers=4)(v), one_by_one)
 
 
-def test_bm3d_tiles_leave_no_seam():
-    clean = torch.from_numpy(data.camera()[200:224])[None, None] / 255
-    noisy = clean + 0.05 * noise(*clean.shape)
-    in_one_piece = BM3D(0.05)(noisy[..., 192:320])[..., 60:68]
-    across_seam = BM3D(0.05)(noisy)[..., 252:260]
-    assert rms(across_seam - clean[..., 252:260]) < 1.1 * rms(in_one_piece - clean[..., 252:260])
+def test_bm3d_tiles_leave_no_seam(monkeypatch):
+    noisy = torch.from_numpy(data.camera()[200:224, 208:304])[None, None] / 255 + 0.05 * noise(1, 1, 24, 96)
+    in_one_piece = BM3D(0.05)(noisy)
+    monkeypatch.setattr("ppm.reconstruction.priors.bm3d._TILE_SIDE", 48)
+    change = (BM3D(0.05)(noisy) - in_one_piece)[..., 46:50]
+    assert 0 < rms(change) < 0.008  # 0.003 with the margin, 0.023 without
 
 
 def test_bm3d_takes_a_colour_picture_whose_luminance_is_black():
