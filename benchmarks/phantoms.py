@@ -63,6 +63,27 @@ def vesicles(shape: tuple[int, ...], seed: int = 0) -> Tensor:
     return _as_volume(values, 0.3)
 
 
+def rods(shape: tuple[int, ...], seed: int = 0) -> Tensor:
+    """A few long, straight and sharp rods, which lie nearly flat. A microscope hardly sees at what depth."""
+    random, values = np.random.default_rng(seed), np.full(shape, 0.001, np.float32)
+    for _ in range(9):
+        middle, way = random.uniform(0.3, 0.7, 3) * shape, random.normal(size=3) * (0.1, 1, 1)
+        line = middle + np.linspace(-0.28, 0.28, 200)[:, None] * min(shape[1:]) * way / np.linalg.norm(way)
+        z, y, x = line.astype(int).T
+        values[z, y, x] = values[z, y, x + 1] = random.uniform(0.6, 1)
+    return _as_volume(values, 0)
+
+
+def membranes(shape: tuple[int, ...], seed: int = 0) -> Tensor:
+    """Small flat sheets, one voxel thick."""
+    random, values = np.random.default_rng(seed), np.full(shape, 0.001, np.float32)
+    _, y, x = np.indices(shape, sparse=True)
+    for _ in range(6):
+        middle = random.uniform(0.3, 0.7, 3) * shape
+        values[int(middle[0]), np.hypot(y - middle[1], x - middle[2])[0] < random.uniform(3, 8)] = random.uniform(0.6, 1)
+    return _as_volume(values, 0)
+
+
 def widefield_kernel(shape: tuple[int, int, int], aperture: float = 0.2, defocus: float = 0.9) -> Tensor:
     """The light of a point through a round pupil, which ends at ``aperture`` cycles a pixel.
 
