@@ -1,7 +1,5 @@
 """The noise in a measurement by any operator: its level σ, and a residual measured against it."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -12,11 +10,9 @@ from ppm.pipeline.data import WeightedData
 from ppm.pipeline.initial_guess import smooth_fit
 from ppm.pipeline.options import Options
 from ppm.pipeline.sensitivity import Sensitivity
-from ppm.preparation.grain import uneven_noise
-from ppm.preparation.levels import contrast, estimate_noise, quantile
+from ppm.preparation.levels import contrast, quantile
+from ppm.preparation.noise import LEAST_NOISE, Noise, measure_noise, typical_root
 
-# As a share of the measurement's contrast: no operator is a better model of an instrument than this.
-LEAST_NOISE = 0.002
 FAR_ABOVE_THE_NOISE = 3.0
 
 
@@ -26,11 +22,13 @@ def choose_sigma(
     """σ, and where it came from."""
     if options.sigma is not None:
         return options.sigma, "as given"
-    floor = options.least_noise or LEAST_NOISE * contrast(data.y)
-    if (weights := data.weights) is not None and weights.any():
-        floor *= math.sqrt(quantile(weights[weights > 0], 0.5))
-    sigma = noise_level(A, sensitivity, data, start)
-    return (sigma, "estimated") if sigma > floor else (floor, "the least that we assume")
+    floor = (options.least_noise or LEAST_NOISE * contrast(data.y)) * typical_root(data.weights)
+    noise = noise_of(A, sensitivity, data, start)
+    if noise.sigma <= floor:
+        return floor, "the least that we assume"
+    if noise.coarseness == 1:
+        return noise.sigma, "estimated"
+    return noise.sigma, f"estimated from broad features, as neighbouring columns correlate at {noise.correlation:.2f}"
 
 
 def measure_misfit(A: Operator, x: Images, data: WeightedData, sigma: float) -> tuple[PerImage, Tensor]:
@@ -45,17 +43,25 @@ def measure_misfit(A: Operator, x: Images, data: WeightedData, sigma: float) -> 
     return misfit, misfit <= FAR_ABOVE_THE_NOISE
 
 
-def noise_level(A: Operator, sensitivity: Sensitivity, data: WeightedData, start: Images) -> float:
-    """σ, from the roughness of y where the signal is smooth, and otherwise from what a smooth image leaves of y."""
+def noise_of(A: Operator, sensitivity: Sensitivity, data: WeightedData, start: Images) -> Noise:
+    """From the roughness of y where the signal is smooth, and otherwise from what a smooth image leaves of y."""
     planes = data.planes(A)
     # Where the operator sees nothing, some users' data hold noise and others' hold zeros.
     unmeasured = (sensitivity.power == 0) & (planes.y == 0)
-    if sensitivity.smooth and not _scattered(unmeasured) and (sigma := estimate_noise(planes.y, planes.weights)):
-        return max(sigma, (planes.weights is None and uneven_noise(planes.y)) or 0)
+    if sensitivity.smooth and not _scattered(unmeasured):
+        noise = measure_noise(planes.y, planes.weights, _angles_of_rows(A))
+        if noise.level:
+            return noise
     root = (~unmeasured).to(planes.y.dtype) * (1 if planes.weights is None else planes.weights.sqrt())
     starts = start.reshape(-1, *A.input_shape)
     levels = [_from_residual(A, sensitivity, *plane) for plane in zip(planes.y, root, starts, strict=True)]
-    return sorted(levels)[len(levels) // 2]
+    return Noise(sorted(levels)[len(levels) // 2])
+
+
+def _angles_of_rows(A: Operator) -> Tensor | None:
+    """The angles, if A says that its measurement is a sinogram."""
+    angles = getattr(A, "angles", None) if A.measures_projections else None
+    return angles if isinstance(angles, Tensor) and angles.shape == A.output_shape[1:-1] else None
 
 
 def _scattered(mask: Tensor) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ppm.errors import InputError
 from ppm.operators import LinearOperator, Operator
 from ppm.operators.base import seeded_noise
-from ppm.preparation.levels import estimate_noise
+from ppm.preparation.noise import estimate_noise
 
 _MOST_ROUGHNESS = 0.01
 _HALF_BLIND = 0.05

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.ndimage
 import torch
 
-from ppm.preparation.levels import estimate_noise
+from ppm.preparation.noise import estimate_noise
 from ppm.preparation.sinograms import Faults, Sinograms
 
 _DARK_WEIGHT = 0.01  # in photons. Without any, a dense inclusion would be free to come out hollow.

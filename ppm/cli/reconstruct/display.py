@@ -22,6 +22,7 @@ _KEYS_OF_TOPICS = {
     "repaired": "dead_pixels",
     "kernel": "operator.kernel",
     "operator": "operator.boundary",
+    "edges": "sigma",
     "noise": "sigma gamma noise",
     "prior": "prior strength",
     "map": "model run",

@@ -18,7 +18,9 @@ from ppm.io.writing import BITS, check_writable, write_pictures
 from ppm.pipeline.files import exhibits
 from ppm.pipeline.files.solver import Outcome, Solver, solve, std_note, std_path
 from ppm.pipeline.light import choose_light
+from ppm.pipeline.result import span
 from ppm.preparation import prepare_picture
+from ppm.preparation.sky import sky_level
 
 
 @dataclass(kw_only=True)
@@ -38,6 +40,7 @@ class Pictures:
     boundary: str
     light: str
     noise: str
+    sky: bool = True
     run: str | None
 
     def reconstruct(self, path: Path, output: Path, check_output: Callable[..., None]) -> None:
@@ -99,17 +102,20 @@ class Pictures:
         kernel = f"{self.kernel.shape[1]} × {self.kernel.shape[0]}, {self.kernel_source}"
         solver.report({"picture": picture, "kernel": kernel} | measured.assumed | sentence)
 
-        nonnegative = solver.options["nonnegative"] or light == "linear"
+        sky = self._sky(measured.y, first) if light == "encoded" else None
+        y = measured.y if sky is None else measured.y - sky
+        nonnegative = solver.options["nonnegative"] or light == "linear" or sky is not None
         reconstructor = solver.reconstructor(
             measured.A,
-            sample=measured.y,
+            sample=y,
             weights=measured.weights,
             least_noise=measured.least_noise,
             nonnegative=nonnegative,
         )
         solver.report(reconstructor.assumed)
         with solver.progress(len(pages), "page") as show:
-            x, std, outcome = solve(reconstructor, measured.y, measured.weights, lambda share: show(share * len(pages)))
+            x, std, outcome = solve(reconstructor, y, measured.weights, lambda share: show(share * len(pages)))
+        x = x if sky is None else x + sky
         std = None if std is None else measured.visible(std)
         if solver.exhibit is not None:
             for change in measured.changes:
@@ -119,6 +125,17 @@ class Pictures:
             if std is not None:
                 solver.exhibit(exhibits.error_bars(measured.visible(x), std))
         return measured.visible(x), std, outcome
+
+    def _sky(self, y: Tensor, first: Picture) -> Tensor | None:
+        """The level to take from y, which a kernel that sums to 1 leaves as it is."""
+        if not self.sky or self.run is not None or (sky := sky_level(y)) is None:
+            return None
+        sky = sky.clamp_min(0) if self.solver.options["nonnegative"] else sky
+        levels = span((sky * (first.white or 1)).flatten().tolist(), ".3g")
+        self.solver.report(
+            {"sky": f"points of light on a sky, so nothing is darker than {levels} (sky=false allows it)"}
+        )
+        return sky
 
     def _light(self, pixels: Tensor, first: Picture, prepare: Callable[..., Any]) -> tuple[str, dict[str, str]]:
         light, reason = self.light, "as given"

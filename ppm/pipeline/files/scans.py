@@ -20,6 +20,7 @@ from ppm.pipeline.reconstructor import Reconstructor
 from ppm.pipeline.settings import Settings
 from ppm.preparation import ScanOptions, ScanPlan, is_one_scan, plan_scan
 from ppm.preparation.header import pixel_size
+from ppm.preparation.noise import with_model_error
 from ppm.preparation.scan_plan import describe_repairs
 
 MOST_BLOCK_ROWS = {"cpu": 8, "cuda": 64}
@@ -75,7 +76,9 @@ class Scans:
             plan = plan_scan(sample, **self.preparing)
             report(plan.assumed)
             y, weights, _ = plan.apply(sample)
-            reconstructor = self._reconstructor(plan, sample=y, weights=weights)
+            least_noise, edges = with_model_error(y, weights, plan.geometry["angles"])
+            report({} if self.solver.options["sigma"] else edges)
+            reconstructor = self._reconstructor(plan, sample=y, weights=weights, least_noise=least_noise)
             del sample, y, weights
             record = {"plan": asdict(plan), "settings": asdict(reconstructor.settings), "rows": self._block_rows(plan)}
         else:

@@ -1,0 +1,243 @@
+"""The one model of the noise: its level, its growth with the signal, and its correlation between neighbours.
+
+All of it is read from differences of the data, which leave little but noise and sharp edges, and in the data's units.
+"""
+
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from jaxtyping import Float
+from scipy.special import gammaincinv
+from torch import Tensor
+
+from ppm.preparation.levels import contrast, quantile
+
+Planes = Float[Tensor, "*planes height width"]
+
+# As a share of the measurement's contrast: no operator is a better model of an instrument than this.
+LEAST_NOISE = 0.002
+_BLOCK, _BINS, _FEWEST_IN_A_BIN = 4, 6, 8
+# Weights pay, and are told from texture, where bright parts have this many times the variance of dark ones.
+_CLEAR_RISE, _MOST_MISFIT = 2.5, 0.35
+_LEAST_VARIANCE, _SMOOTHING = 0.1, 5  # of the brightest parts'; pixels
+_VIEW_ORDER = 8
+_CLEARLY_COARSER = 1.5
+_MOST_READINGS, _MOST_ROWS = 2**21, 8
+# A grid of pixels cannot hold an edge's detail beyond one column. Unlike noise, that error does not average out over
+# the views, so it counts for more with each. Chosen on exact chords through ellipses. The most is of the contrast.
+_EDGE_ERROR, _MOST_EDGE_ERROR, _TEXTURE_SHARE, _MANY_VIEWS = 2.0, 0.05, 0.15, 180
+_MEDIAN_SQUARE = 0.455  # of a standard normal number
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The noise in a measurement. With weights, each level is that of a reading of weight 1.
+
+    Attributes:
+        level: The standard deviation of a typical reading's noise, if that is white.
+        gain, floor: The variance at a value c is ``gain`` c + ``floor``.
+        rise: The variance of the bright parts over that of the dark ones, along that line.
+        is_clear: Whether the data show such a line, and a rise, beyond doubt.
+        rms: The level over all values, where it changes so much with them that no reading is typical. Otherwise 0.
+        correlation: Of neighbouring detector columns, in a scan.
+        coarseness: By how much the noise of a scan is stronger in its broad features than ``level`` says. It is 1
+            unless that is clear.
+        unresolved: The RMS of a scan's sharp edges at the scale of one column, without the noise.
+    """
+
+    level: float
+    gain: float = 0.0
+    floor: float = 0.0
+    rise: float = 1.0
+    is_clear: bool = False
+    rms: float = 0.0
+    correlation: float = 0.0
+    coarseness: float = 1.0
+    unresolved: float = 0.0
+
+    @property
+    def sigma(self) -> float:
+        """The level of the white noise that would do as much harm."""
+        return max(self.level, self.rms) * self.coarseness
+
+
+def measure_noise(y: Planes, weights: Tensor | None = None, angles: Float[Tensor, " height"] | None = None) -> Noise:
+    """The noise in y. Second differences along both axes are taken in blocks, and the median block stands for it.
+
+    Args:
+        y: Pictures, or sinograms with a view in each row.
+        weights: Inverse variances, of the shape of y. The growth is then the weights' business, and is not measured.
+        angles: Of the views, in radians. Only a scan shows its correlation, since its views are independent.
+    """
+    power, value = _blocks(y, weights)
+    noise = Noise(math.sqrt(quantile(power, 0.5)) if len(power) else 0.0)
+    if weights is None and len(power) >= _BINS * _FEWEST_IN_A_BIN:
+        noise = _with_growth(noise, power, value)
+    if angles is not None and len(angles) > 2 * _VIEW_ORDER and y.shape[-1] > 8:
+        noise = _with_spectrum(noise, y, weights, angles)
+    return noise
+
+
+def estimate_noise(y: Planes, weights: Tensor | None = None) -> float:
+    """The level alone, or 0 if y shows no noise."""
+    return measure_noise(y, weights).level
+
+
+def typical_root(weights: Tensor | None) -> float:
+    """By how much the noise of a reading of weight 1 exceeds that of a typical one."""
+    return math.sqrt(quantile(weights[weights > 0], 0.5)) if weights is not None and weights.any() else 1.0
+
+
+def with_model_error(
+    y: Float[Tensor, "row 1 view column"], weights: Tensor | None, angles: Sequence[float]
+) -> tuple[float | None, dict[str, str]]:
+    """A ``least_noise`` that also covers what a projector cannot represent of a real object, and a sentence on it.
+
+    It is None where that adds little to the noise.
+    """
+    radians, root = torch.tensor(angles, dtype=torch.float64), typical_root(weights)
+    sigma = measure_noise(y, weights, radians).sigma / root
+    rows = range(len(y))[:: -(-len(y) // _MOST_ROWS)]
+    edges = (measure_noise(y[row], None if weights is None else weights[row], radians).unresolved for row in rows)
+    # One σ serves all rows, so a few with sharp edges must not blur the others.
+    error = statistics.median_low(
+        min(_EDGE_ERROR * edge / root, _MOST_EDGE_ERROR * contrast(y[row]))
+        for row, edge in zip(rows, edges, strict=True)
+    )
+    error *= math.sqrt(min(len(angles) / _MANY_VIEWS, 1))
+    if error < sigma / 2 or math.hypot(sigma, error) < LEAST_NOISE * contrast(y):
+        return None, {}
+    sentence = f"too sharp for the pixels, which counts as an error of {error:.2g} beside a noise of {sigma:.2g}"
+    return math.hypot(sigma, error), {"edges": f"{sentence} (sigma sets both)"}
+
+
+def measure_grain(y: Planes) -> Noise | None:
+    """`measure_noise`, or None if the picture is too small or too even to show how the noise grows."""
+    noise = measure_noise(y)
+    return noise if noise.gain or noise.floor else None
+
+
+def photon_weights(y: Planes, grain: Noise | None = None) -> Tensor:
+    """Inverse variances, 1 at the mean variance. Without a rising ``grain``, the variance is taken as the value itself.
+
+    They follow the light around each pixel. By its own value, a pixel that happens to be dark would count for more.
+    """
+    planes = y.reshape(-1, 1, *y.shape[-2:])
+    light = torch.nn.functional.avg_pool2d(planes, _SMOOTHING, 1, _SMOOTHING // 2, count_include_pad=False)
+    variance = light if grain is None or grain.gain <= 0 else light + grain.floor / grain.gain
+    variance = variance.clamp_min(_LEAST_VARIANCE * max(quantile(variance, 0.99), 1e-30))
+    return (variance.mean() / variance).view(y.shape)
+
+
+def _blocks(y: Planes, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    """For each block: a power whose median is the noise's variance, and the block's mean value.
+
+    Flat blocks are left out, since they are clipped or padded rather than quiet.
+    """
+    if min(y.shape[-2:]) < 3:
+        return y.new_empty(0), y.new_empty(0)
+    planes = y.reshape(-1, *y.shape[-2:])
+    powers, values = [], []
+    for k, plane in enumerate(planes):
+        # Every third sample shares no pixel with its neighbours, so a block's power has a χ² distribution.
+        detail = _stencil(plane.double(), -2).square()
+        # A weight of zero makes the variance infinite, so that the whole block is left out below.
+        variance = 36.0 if weights is None else _stencil(1 / weights.reshape(planes.shape)[k].double(), 4)
+        detail = detail / variance + 0 * variance
+        block = [min(_BLOCK, side) for side in detail.shape]
+        powers.append(torch.nn.functional.avg_pool2d(detail[None], block).flatten())
+        values.append(torch.nn.functional.avg_pool2d(_stencil(plane, 1)[None] / 9, block).flatten().double())
+    power, value, samples = torch.cat(powers), torch.cat(values), block[0] * block[1]
+    chi2_median = 2 * float(gammaincinv(samples / 2, 0.5))
+    return power[power > 0] * (samples / chi2_median), value[power > 0]
+
+
+def _stencil(plane: Tensor, middle: float) -> Tensor:
+    """The sum over each 3 × 3 cell, with the taps (1, middle, 1) along both axes."""
+    for _ in range(2):
+        plane = (plane[:-2:3] + middle * plane[1:-1:3] + plane[2::3]).T
+    return plane
+
+
+def _with_growth(noise: Noise, power: Tensor, value: Tensor) -> Noise:
+    """The line through the median variances of blocks of like value."""
+    groups = value.argsort().tensor_split(_BINS)
+    c, variance = (torch.stack([values[group].median() for group in groups]) for values in (value, power))
+    if variance[[0, -1]].max() > _CLEAR_RISE**2 * variance[[0, -1]].min():
+        noise = replace(noise, rms=float(variance.mean().sqrt()))
+    if not (unit := float(c[-1] - c[0])) > 0:
+        return noise
+    # Relative errors count, so that the dark parts decide the floor.
+    design = torch.stack([c / unit, torch.ones_like(c)], dim=1) * (variance.mean() / variance)[:, None]
+    slope, floor = (variance.mean() * torch.linalg.lstsq(design, torch.ones_like(c)[:, None]).solution[:, 0]).tolist()
+    line = slope * c / unit + floor
+    rise = float(line[-1] / line[0].clamp_min(_LEAST_VARIANCE * line[-1]))
+    is_clear = rise > _CLEAR_RISE and bool((line / variance - 1).abs().max() < _MOST_MISFIT)
+    return replace(noise, gain=slope / unit, floor=floor, rise=rise, is_clear=is_clear)
+
+
+def _with_spectrum(noise: Noise, y: Planes, weights: Tensor | None, angles: Tensor) -> Noise:
+    """The noise along the detector, from what changes from view to view faster than a turning object can.
+
+    A feature with b periods across the detector has at most π b periods in a turn. So for small b, differences of
+    high order between the views hold noise alone, however sharp the object is.
+    """
+    angles, order = (angles.double().cpu() % math.tau).sort()
+    sinograms = y.reshape(-1, *y.shape[-2:])
+    some = slice(None, None, -(-sinograms.numel() // _MOST_READINGS))
+    y = sinograms[some].cpu().double()[:, order]
+    variance = torch.ones_like(y) if weights is None else 1 / weights.reshape(sinograms.shape)[some].cpu()[:, order]
+
+    taps = _differences_at(angles)
+    change, spread = _along_views(y, taps), _along_views(variance.double(), taps.square())
+    white = (change / spread.sqrt()).nan_to_num_()
+    columns, steps = y.shape[-1], angles.diff(append=angles[:1] + math.tau)
+    views_in_a_turn = math.tau * (len(angles) - 1) / max(float(math.tau - steps.max()), 1e-9)
+    highest = int(min(views_in_a_turn / 20, columns / 16))
+
+    # The lowest frequencies hold the flicker of the beam. Medians over the views pass over a frame that is amiss.
+    window = torch.hann_window(columns, periodic=True, dtype=torch.float64)
+    spectrum = torch.fft.rfft(white * window).abs().square() / window.square().sum()
+    fine = float((spectrum @ _second_difference_power(spectrum.shape[-1])).median())
+    if not fine > 0:
+        return noise
+    coarseness = math.sqrt(spectrum[..., 2 : highest + 1].mean(-1).median() / fine) if highest >= 4 else 1.0
+    correlation = float(((white[..., 1:] * white[..., :-1]).mean(-1) / white.square().mean(-1)).nanmedian())
+    unresolved = _edge_power(y, variance.double()) - _edge_power(change, spread)
+    return replace(
+        noise,
+        correlation=correlation,
+        coarseness=coarseness if coarseness > _CLEARLY_COARSER else 1.0,
+        unresolved=math.sqrt(max(unresolved, 0)),
+    )
+
+
+def _differences_at(angles: Tensor) -> Tensor:
+    """For each run of views, the taps of unit norm that leave nothing of a polynomial in their angles."""
+    runs = angles.unfold(0, _VIEW_ORDER + 1, 1)
+    t = 2 * (runs - runs[:, :1]) / (runs[:, -1:] - runs[:, :1]).clamp_min(1e-12) - 1
+    return torch.linalg.qr(torch.linalg.vander(t, N=_VIEW_ORDER), mode="complete").Q[..., -1]
+
+
+def _along_views(y: Tensor, taps: Tensor) -> Tensor:
+    return sum((tap[:, None] * y[:, k : k + len(taps)] for k, tap in enumerate(taps.T)), torch.zeros(()))
+
+
+def _second_difference_power(frequencies: int) -> Tensor:
+    """How ``level`` weighs the frequencies along the detector."""
+    power = torch.linspace(0, math.pi / 2, frequencies, dtype=torch.float64).sin() ** 4
+    return power / power.sum()
+
+
+def _edge_power(y: Tensor, variance: Tensor) -> float:
+    """The power of the fourth differences along the detector, over that of noise of ``variance``.
+
+    Detail that fills the sinogram, as that of thin layers, counts for little: a prior that took it for noise would
+    erase it.
+    """
+    squares = y.diff(n=4).square() / (variance.unfold(-1, 5, 1) @ variance.new_tensor([1, 16, 36, 16, 1]))
+    squares = squares.nan_to_num_()
+    return max(float(squares.mean() - (1 - _TEXTURE_SHARE) * squares.median() / _MEDIAN_SQUARE), 0)
