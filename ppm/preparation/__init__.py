@@ -4,6 +4,7 @@
 >>> slices = scan.visible(ppm.reconstruct(scan.A, scan.y, weights=scan.weights).value)
 """
 
+from ppm.preparation.air import air_level
 from ppm.preparation.field_of_view import complete_turn, room_around
 from ppm.preparation.folders import is_one_scan
 from ppm.preparation.grain import measure_grain, photon_weights
@@ -14,8 +15,8 @@ from ppm.preparation.problem import Change, InverseProblem
 from ppm.preparation.rotation_axis import find_axis
 from ppm.preparation.scan_plan import ScanOptions, ScanPlan
 from ppm.preparation.scans import plan_scan, prepare_scan
-from ppm.preparation.sinograms import air_level, dead_columns, fill_in, find_zingers, line_integrals
-from ppm.preparation.stripes import find_stripes
+from ppm.preparation.sinograms import fill_in, find_zingers, line_integrals
+from ppm.preparation.stripes import dead_columns, find_stripes
 
 __all__ = [
     "Change",

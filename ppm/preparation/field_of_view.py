@@ -8,8 +8,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from ppm.preparation.air import edges, truncated_ends
+from ppm.preparation.evidence import PLAIN
 from ppm.preparation.levels import contrast
-from ppm.preparation.sinograms import Sinograms, edges, truncated_ends
+from ppm.preparation.sinograms import Sinograms
 
 Angles = Float[Tensor, " view"]
 
@@ -79,7 +81,7 @@ def overflows(sinograms: Sinograms, angles: Angles, center: float, height: int, 
     """Whether parallel views show the object beyond the shadow of a slice of this size."""
     shadow = (width * angles.cos().abs() + height * angles.sin().abs()) / 2 + 2
     outside = (torch.arange(sinograms.shape[-1]) - center).abs() > shadow[:, None]
-    return float((outside & (sinograms.mean(0) > 0.1 * contrast(sinograms))).sum()) > len(angles)
+    return float((outside & (sinograms.mean(0) > PLAIN * contrast(sinograms))).sum()) > len(angles)
 
 
 def _wrapped(around: np.ndarray) -> np.ndarray:

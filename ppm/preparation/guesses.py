@@ -8,9 +8,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ppm.errors import InputError
+from ppm.preparation.air import air_level, edges
+from ppm.preparation.evidence import clearly_less
 from ppm.preparation.levels import contrast, estimate_noise, quantile
 from ppm.preparation.rotation_axis import mirror
-from ppm.preparation.sinograms import Sinograms, air_level, edges, some_views
+from ppm.preparation.sinograms import Sinograms, some_views
 
 _EQUAL_MASS = 0.08  # the most `_mass_variation` of a whole object, with a real beam
 # No transmission is so large, and no counts are so few.
@@ -25,8 +27,8 @@ def are_counts(sinograms: Sinograms, name: str = "the scan") -> bool:
     if low == high or float(ends.abs().amin(-1).flatten().quantile(0.1)) < 0.04 * (high - low) or low < -0.1 * high:
         return False
     as_integrals, as_counts = _mass_variation(sinograms), _mass_variation(_logarithm(sinograms))
-    if min(as_integrals, as_counts) < min(_EQUAL_MASS, max(as_integrals, as_counts) / 2):
-        return as_counts < as_integrals
+    if (verdict := _keeps_the_mass(as_counts, as_integrals)) is not None:
+        return verdict
     if (air := air_level(sinograms)) is not None and abs((air - low) / (high - low) - 0.5) > 0.15:
         return air > (low + high) / 2
     if _ONLY_INTEGRALS[0] < high < _ONLY_INTEGRALS[1] and ends.mean() < sinograms.mean():
@@ -49,8 +51,7 @@ def pages_are_projections(pages: Float[Tensor, "page line column"]) -> bool | No
         _least_mass_variation(sinograms) if _moves(sinograms) else math.inf
         for sinograms in (pages.transpose(0, 1), pages)
     )
-    is_clear = min(as_projections, as_sinograms) < min(_EQUAL_MASS, max(as_projections, as_sinograms) / 2)
-    return as_projections < as_sinograms if is_clear else None
+    return _keeps_the_mass(as_projections, as_sinograms)
 
 
 def suit_radians_better(sinograms: Sinograms, angles: Float[Tensor, " view"]) -> bool:
@@ -60,7 +61,7 @@ def suit_radians_better(sinograms: Sinograms, angles: Float[Tensor, " view"]) ->
     def roughness(radians: Tensor) -> float:
         return float(sinogram[(radians % (2 * math.pi)).argsort()].diff(dim=0).square().mean())
 
-    return roughness(angles.rad2deg()) < roughness(angles) / 2
+    return bool(clearly_less(roughness(angles.rad2deg()), roughness(angles)))
 
 
 def even_angles(sinograms: Sinograms, name: str, *, parallel: bool = True) -> tuple[Float[Tensor, " view"], int]:
@@ -102,7 +103,12 @@ def covers_a_full_turn(sinograms: Sinograms) -> bool:
     both = sinogram[:, max(0, twice + 1 - sinogram.shape[1]) : twice + 1]
     askew = _difference(both[:half], both[half // 2 : half // 2 + half, ::-1])
     noise = np.square(np.diff(both, n=2, axis=0)).mean() / 3
-    return bool(opposite < 0.5 * askew and opposite - noise < 0.1 * (askew - noise))
+    return bool(clearly_less(opposite, askew) and opposite - noise < 0.1 * (askew - noise))
+
+
+def _keeps_the_mass(one: float, other: float) -> bool | None:
+    """Given the `_mass_variation` of two readings, whether it is the first that holds. None if that is not clear."""
+    return one < other if min(one, other) < _EQUAL_MASS and clearly_less(*sorted([one, other])) else None
 
 
 def _difference(a: np.ndarray, b: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""Finding the detector column of the rotation axis from the line integrals themselves."""
+"""The detector column of the rotation axis, and the way that a fan turns, from the line integrals themselves."""
 
 import math
 import warnings
@@ -6,13 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
+import scipy.optimize
 from jaxtyping import Float
 from torch import Tensor
 
 from ppm.errors import InputError
-from ppm.preparation.sinograms import Sinograms, edges, is_truncated
+from ppm.preparation.air import edges, shadow, truncated_ends
+from ppm.preparation.evidence import clearly_less
+from ppm.preparation.sinograms import Sinograms
 
 _MANY_VIEWS, _FEWEST_COLUMNS = 16, 8
+_GOOD_MATCH = 0.3  # of the variance
 
 
 class Mirror(NamedTuple):
@@ -38,7 +42,7 @@ def find_axis(
     measure, which ``starved`` says or unequal masses show. ``default`` is for a scan that allows neither way.
     """
     sinogram, theta = sinograms.mean(0).double().numpy(), angles.numpy()
-    if not is_truncated(sinograms):
+    if not any(truncated_ends(sinograms)):
         sinogram = sinogram - float(edges(sinograms).mean(dim=(0, 2)).median())
         default, mass = _centre_of_motion(sinogram, theta), sinogram.sum(axis=1)
         if not parallel or not (mass.mean() > 0 and (starved or mass.std() > 0.02 * mass.mean())):
@@ -62,6 +66,44 @@ def find_axis(
     )
     last = sinogram.shape[1] - 1
     return found.center if abs(found.center - last / 2) < last / 4 else last / 2
+
+
+def match_fan(sinograms: Sinograms, angles: Float[Tensor, " view"], center: float, focal_length: float) -> Mirror:
+    """The axis near ``center`` about which a fan's rays agree best with those that run the other way.
+
+    The ray at the angle γ in view θ is the ray at −γ in view θ + π − 2γ. ``focal_length`` is the distance from the
+    source to the detector, in columns. The difference is relative to the variance, and infinite without such pairs.
+    """
+    theta, order = angles.sort()
+    theta, sinogram = theta.numpy(), scipy.ndimage.gaussian_filter1d(sinograms.mean(0)[order].double().numpy(), 1.5)
+    views, columns = np.arange(len(theta)), np.arange(sinogram.shape[1])
+
+    def difference(c: float) -> float:
+        opposite = (theta[:, None] - theta[0] + math.pi - 2 * np.arctan((columns - c) / focal_length)) % (2 * math.pi)
+        places = np.broadcast_arrays(np.interp(theta[0] + opposite, theta, views, right=-1), 2 * c - columns)
+        other = scipy.ndimage.map_coordinates(sinogram, places, order=1, cval=np.nan)
+        if (seen := np.isfinite(other)).sum() < _FEWEST_COLUMNS * len(columns) / 2:
+            return math.inf
+        return float(np.square(sinogram - other)[seen].mean() / (sinogram[seen].var() or math.inf))
+
+    if difference(center) == math.inf:
+        return Mirror(center, math.inf, False)
+    reach = max(2, len(columns) / 50)
+    with np.errstate(invalid="ignore"):
+        best = scipy.optimize.minimize_scalar(
+            difference, bounds=(center - reach, center + reach), options={"xatol": 0.03}
+        )
+    return Mirror(float(best.x), float(best.fun), bool(best.fun < _GOOD_MATCH))
+
+
+def fan_direction(
+    sinograms: Sinograms, angles: Float[Tensor, " view"], center: float, focal_length: float
+) -> tuple[int, float]:
+    """1, or −1 if the angles explain a fan's rays clearly better with the other sign; and the axis for that sign."""
+    forward, backward = (match_fan(sinograms, sign * angles, center, focal_length) for sign in (1, -1))
+    if backward.is_convincing and clearly_less(backward.difference, forward.difference):
+        return -1, backward.center
+    return 1, forward.center if forward.is_convincing else center
 
 
 def _centre_of_symmetry(sinogram: np.ndarray, theta: np.ndarray, parallel: bool) -> Mirror | None:
@@ -91,15 +133,11 @@ def _centre_of_symmetry(sinogram: np.ndarray, theta: np.ndarray, parallel: bool)
 
 def _centre_of_motion(sinogram: np.ndarray, theta: np.ndarray) -> float:
     columns = np.arange(sinogram.shape[1])
-    mass = sinogram.sum(axis=1)
+    # Air far from the object has a long lever, so it is left out.
+    sinogram = sinogram * scipy.ndimage.maximum_filter1d(shadow(sinogram), 5)
+    mass, moment = sinogram.sum(axis=1), sinogram @ columns
     if not np.median(mass) > 0:
         return float(columns.mean())
-    # Air far from the object has a long lever, so it is left out. Noise alone does not pass a tenth of the peak.
-    profile = scipy.ndimage.uniform_filter(sinogram, 5).max(axis=0)
-    inside = np.flatnonzero(profile > 0.1 * profile.max())
-    margin = len(columns) // 20
-    seen = slice(max(inside[0] - margin, 0), inside[-1] + margin + 1)
-    mass, moment = sinogram[:, seen].sum(axis=1), sinogram[:, seen] @ columns[seen]
     sinusoid = np.stack([np.ones_like(theta), np.cos(theta), np.sin(theta)], axis=1)
     return float(np.clip(np.linalg.lstsq(sinusoid * mass[:, None], moment)[0][0], 0, columns[-1]))
 
@@ -125,4 +163,4 @@ def mirror(a: np.ndarray, b: np.ndarray, least_overlap: float = 0.15) -> Mirror:
     curvature = before - 2 * here + after
     shift = float(np.clip((before - after) / (2 * curvature), -1, 1)) if curvature > 0 else 0.0
     # A few readings match somewhere by chance.
-    return Mirror((k + shift) / 2, float(here), bool(mismatch[k] < 0.3 and overlap[k] >= 2 * _FEWEST_COLUMNS))
+    return Mirror((k + shift) / 2, float(here), bool(mismatch[k] < _GOOD_MATCH and overlap[k] >= 2 * _FEWEST_COLUMNS))

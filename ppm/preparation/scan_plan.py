@@ -15,13 +15,14 @@ from ppm.checks import positive_number, whole_number
 from ppm.errors import InputError
 from ppm.io.scans import Scan
 from ppm.preparation import sinograms as raw
+from ppm.preparation.air import edges
 from ppm.preparation.field_of_view import complete_turn
 from ppm.preparation.levels import quantile
 from ppm.preparation.photons import Photons, count_photons
 from ppm.preparation.problem import Change
-from ppm.preparation.stripes import find_stripes
+from ppm.preparation.stripes import dead_columns, find_stripes
 
-CORRECTIONS = ("dead_pixels", "zingers", "rings", "air", "wide_object", "offset_axis")
+CORRECTIONS = ("dead_pixels", "zingers", "rings", "air", "wide_object", "offset_axis", "direction")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,9 +43,10 @@ class ScanOptions:
         dead_pixels: Fill in stuck or stray columns.
         zingers: Fill in stray hits.
         rings: Subtract stripes.
-        air: Subtract the level of the air, where the flat field leaves one.
+        air: Subtract the level of the air, where the flat field or a changing beam leaves one.
         wide_object: Solve for what lies around the slice too.
         offset_axis: Reconstruct all that a full turn has seen, where the axis is near the detector's end.
+        direction: Negate the angles of a fan that turns the other way.
     """
 
     data: str = "auto"
@@ -64,6 +66,7 @@ class ScanOptions:
     air: bool = True
     wide_object: bool = True
     offset_axis: bool = True
+    direction: bool = True
 
     def __post_init__(self) -> None:
         if self.data not in ("auto", "counts", "transmission", "integrals"):
@@ -114,6 +117,7 @@ class ScanPlan:
         views: Those that are used, in the order of their angles.
         center: The axis's column in the scan as it was read.
         air: The level to subtract.
+        drift: What to subtract from each view beside that, if the beam changed.
         weight_unit: The counts that get a weight of 1, or None for no weights.
         completes_turn: Whether each view is widened by the opposite one.
         kind, geometry: The operator's class and arguments.
@@ -127,6 +131,7 @@ class ScanPlan:
     zingers: bool = False
     rings: bool = False
     air: float = 0.0
+    drift: list[float] | None = None
     weight_unit: float | None = None
     completes_turn: bool = False
     kind: str = "ParallelBeam"
@@ -159,7 +164,7 @@ class ScanPlan:
         show("read", sinograms)
         repairs, dead = Counter[str](), faults.all(dim=1, keepdim=True)
         if self.dead_pixels:
-            stray = raw.dead_columns(sinograms, self.center)
+            stray = dead_columns(sinograms, self.center)
             sinograms, dead = raw.fill_in(sinograms, stray), dead | stray
             show("dead_pixels", sinograms)
         repairs.update(dead_pixels=int(dead.sum()), faults=int((faults & ~dead).sum()))
@@ -173,7 +178,7 @@ class ScanPlan:
             stripes = find_stripes(sinograms, self.center)
             sinograms, repairs["rings"] = sinograms - stripes, int(stripes.any(dim=-1).sum())
             show("rings", sinograms)
-        sinograms, weights = sinograms - self.air, None
+        sinograms, weights = sinograms - self.air - sinograms.new_tensor(self.drift or [0])[:, None], None
         show("air", sinograms)
         if photons is not None and self.weight_unit is not None:
             weights = photons.weights.masked_fill(faults | dead, 0) / self.weight_unit
@@ -191,11 +196,11 @@ class ScanPlan:
             return values, torch.zeros_like(values, dtype=torch.bool), None
         dark = torch.zeros(()) if scan.dark is None else scan.dark
         if self.beam == "flat" and scan.flat is not None:
-            flat = scan.flat
+            flat = scan.flat[:, self.views] if scan.flat.ndim == 3 and scan.flat.shape[1] > 1 else scan.flat
         elif self.beam == "brightest":
             flat = torch.tensor([quantile(row, 0.999) for row in values])[:, None, None]
         else:
-            flat = raw.open_beam(values) if self.beam == "ends" else torch.ones(())
+            flat = edges(values).median(1).values.amax(-1)[:, None, None] if self.beam == "ends" else torch.ones(())
         photons = count_photons(values - dark)
         sinograms, faults = raw.line_integrals(photons.counts, flat - dark)
         return raw.fill_in(sinograms, faults), faults, photons

@@ -13,12 +13,14 @@ from ppm.errors import InputError
 from ppm.io.scans import Scan
 from ppm.io.scans.scan import FEWEST_VIEWS, sample_of
 from ppm.preparation import field_of_view, guesses
-from ppm.preparation.levels import contrast, quantile
+from ppm.preparation.air import air_level, air_offset, beam_drift, shadow
+from ppm.preparation.evidence import CLEARLY
+from ppm.preparation.levels import quantile
 from ppm.preparation.photons import count_photons
 from ppm.preparation.problem import InverseProblem, check_result_size
-from ppm.preparation.rotation_axis import find_axis
+from ppm.preparation.rotation_axis import fan_direction, find_axis
 from ppm.preparation.scan_plan import ScanOptions, ScanPlan, describe_repairs
-from ppm.preparation.sinograms import Sinograms, air_level, line_integrals
+from ppm.preparation.sinograms import Sinograms, line_integrals
 
 _BEAMS = {
     "flat": "counts, corrected by a flat field",
@@ -26,7 +28,6 @@ _BEAMS = {
     "brightest": "counts, corrected by the brightest reading",
     "one": "transmission, from 0 to 1",
 }
-_FAINTEST_AIR = 0.03  # of the contrast
 # Weights slow each step, and pay only where the brightest rays have this many times the photons of the darkest.
 _WEIGHTS_PAY = 10
 _STARVED_SHARE = 0.005
@@ -61,24 +62,47 @@ def plan_scan(scan: Scan, **options: Any) -> ScanPlan:
     # Sorted, because noise and zingers are told by the differences between neighbouring views.
     angles, order = angles[:: given.view_step].sort(stable=True)
     plan = replace(plan, views=(order * given.view_step).tolist(), zingers=given.zingers)
-    assumed = {"values": values, "angles": angle_source}
+    plan = _with_air(replace(plan, assumed={"values": values, "angles": angle_source}), scan, given)
 
+    # Faulty columns move the axis, and are told from a round object by the axis. So it is found twice.
     y, _, repairs = plan.apply(scan)
-    sinograms, starved = y[:, 0], repairs["starved"] > _STARVED_SHARE * y.numel()
-    air = air_level(sinograms) if given.air else None
-    # A plateau in the upper half of the values is a wall or a holder.
-    if (
-        air
-        and abs(air) > _FAINTEST_AIR * contrast(sinograms)
-        and air < quantile(sinograms, 0.005) + contrast(sinograms) / 3
-    ):
-        plan, sinograms = replace(plan, air=air), sinograms - air
-        assumed["air"] = f"its level of {air:.3g} is subtracted (air=false keeps it)"
-    center, assumed["axis"] = _center(scan, sinograms, angles, starved, given)
+    starved = repairs["starved"] > _STARVED_SHARE * y.numel()
+    if shadow(y.mean(0)[0].numpy()).any(axis=1).mean() < 0.5:  # All that there was to see is a wire on the axis.
+        y = replace(plan, dead_pixels=False).apply(scan).y
+    with warnings.catch_warnings(action="ignore"):
+        plan = replace(plan, center=_center(scan, y[:, 0], angles, starved, given)[0], rings=given.rings)
+    sinograms, assumed = plan.apply(scan).y[:, 0], dict(plan.assumed)
+    center, source = _center(scan, sinograms, angles, starved, given)
+    if (fan := given.fan()) and given.direction:
+        focal_length = (fan["source_distance"] + fan["detector_distance"]) / fan["detector_spacing"]
+        sign, matched = fan_direction(sinograms, angles, center, focal_length)
+        angles, center = sign * angles, matched if given.center is None else center
+        if sign < 0:
+            assumed["direction"] = (
+                "opposite rays agree only if the fan turns the other way, so operator.angles are negated. If it is "
+                "the detector that is flipped, the slices are mirrored (direction=false keeps the angles)"
+            )
+    # To a tenth of a pixel, so that scans from one set-up share their map.
+    center = round(center, 1) if given.center is None else center
+    assumed["axis"] = f"column {center:g}, {source}"
     if (unit := _weight_unit(scan, beam, given)) is not None:
         assumed["weights"] = "by the photons of each reading (weights=false makes them equal)"
-    plan = replace(plan, center=center, rings=given.rings, weight_unit=unit, assumed=assumed)
+    plan = replace(plan, center=center, weight_unit=unit, assumed=assumed)
     return _with_geometry(plan, sinograms, angles, center, given, name)
+
+
+def _with_air(plan: ScanPlan, scan: Scan, given: ScanOptions) -> ScanPlan:
+    if not given.air:
+        return plan
+    sinograms, found = plan.apply(scan).y[:, 0], []
+    # The slab of a tilt series thickens as it tilts, which looks like a fading beam.
+    if not scan.origin.is_centred and (drift := beam_drift(sinograms)) is not None:
+        plan, sinograms = replace(plan, drift=drift.tolist()), sinograms - sinograms.new_tensor(drift)[:, None]
+        found.append(f"a change of {drift.max() - drift.min():.3g} during the scan")
+    if air := air_offset(sinograms):
+        found.append(f"a level of {air:.3g}")
+    sentence = {"air": f"subtracted {' and '.join(found)} (air=false does not)"} if found else {}
+    return replace(plan, air=air, assumed=plan.assumed | sentence)
 
 
 def _sample(scan: Scan) -> Scan:
@@ -90,7 +114,10 @@ def _sample(scan: Scan) -> Scan:
     if scan.angles is not None and scan.angles.shape != (views,):
         raise InputError(f"The scan has {views} views, but its angles have shape {tuple(scan.angles.shape)}.")
     chosen = sample_of(rows)
-    flat, dark = (None if field is None else field.expand(rows, 1, columns)[chosen] for field in (scan.flat, scan.dark))
+    flat, dark = (
+        None if field is None else field.expand(torch.broadcast_shapes(field.shape, (rows, 1, columns)))[chosen]
+        for field in (scan.flat, scan.dark)
+    )
     return replace(scan, sinograms=scan.sinograms[chosen], flat=flat, dark=dark)
 
 
@@ -116,7 +143,10 @@ def _beam(scan: Scan, given: ScanOptions) -> tuple[str | None, str]:
         )
     if beam in ("flat", "one"):
         flat = scan.flat if beam == "flat" and scan.flat is not None else torch.ones(())
-        if line_integrals(values, flat, 0.0 if scan.dark is None else scan.dark)[1].float().mean() > 0.5:
+        integrals, faults = line_integrals(values, flat, 0.0 if scan.dark is None else scan.dark)
+        # Only air can say by how much a flat field was too dim.
+        is_too_bright = integrals.median() < -math.log(CLEARLY) and not (given.air and _has_air(integrals))
+        if faults.float().mean() > 0.5 or is_too_bright:
             raise InputError(
                 f"Most readings of {name} lie outside the range from its dark to its flat field. "
                 "Check flat and dark, or set data=integrals if the logarithm is already taken."
@@ -127,6 +157,10 @@ def _beam(scan: Scan, given: ScanOptions) -> tuple[str | None, str]:
                 "what it holds, with data=counts, data=transmission or data=integrals."
             )
     return beam, f"{_BEAMS[beam]}{' and a dark field' * (scan.dark is not None)}; logarithm taken"
+
+
+def _has_air(integrals: Sinograms) -> bool:
+    return air_level(integrals - integrals.mean(-1, keepdim=True)) is not None
 
 
 def _angles(scan: Scan, plan: ScanPlan, given: ScanOptions) -> tuple[Tensor, str]:
@@ -151,14 +185,13 @@ def _center(scan: Scan, sinograms: Sinograms, angles: Tensor, starved: bool, giv
     if given.center is not None:
         if not 0 <= given.center <= last:
             raise InputError(f"operator.center is the axis's column, from 0 to {last}, but it is {given.center!r}.")
-        return float(given.center), f"column {given.center:g}, as given"
+        return float(given.center), "as given"
     usual = last / 2 if scan.origin.is_centred else None
     center = find_axis(sinograms, angles, parallel=not given.fan(), starved=starved, default=usual)
     source = "as in an aligned tilt series" if center is usual else "found from the data"
     if abs(center / last - 0.5) > 0.25 and not field_of_view.has_offset_axis(sinograms, angles, center):
         warnings.warn("The axis is far from the detector's middle. Check the angles and transpose.", stacklevel=3)
-    # To a tenth of a pixel, so that scans from one set-up share their map.
-    return round(center, 1), f"column {round(center, 1):g}, {source} (set operator.center to correct it)"
+    return center, f"{source} (set operator.center to correct it)"
 
 
 def _weight_unit(scan: Scan, beam: str | None, given: ScanOptions) -> float | None:

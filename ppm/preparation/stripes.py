@@ -1,27 +1,52 @@
-"""Stripes in a sinogram, which become rings: an offset of each detector column that the flat field lacks.
+"""Detector columns that are dead, or have an offset that the flat field lacks. Both become rings.
 
-Across the detector, the second difference of most views is that of the stripes g, plus noise. So with D for that
+Across the detector, the second difference of most views is that of the offsets g, plus noise. So with D for that
 difference, and d for its typical value over the views,
 
     g = argmin Σ (D g − d)² / τ² + Σ g² / s²,
 
-where τ is large in columns in which the object shapes d, and s is the size of the stripes that d itself shows.
+where s is the size of the stripes that d itself shows, and τ is what an object could have put into d. An object either
+moves, so that the sectors of the scan disagree, or is round about the axis, so that it shows on both sides of it.
 """
 
 import numpy as np
 import scipy.linalg
-import scipy.ndimage
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter, uniform_filter1d
 from torch import Tensor
 
+from ppm.preparation.evidence import BEYOND_CHANCE, CLEARLY, FAINT, PLAIN, clearly_less, robust_std, stands_out
 from ppm.preparation.levels import contrast
-from ppm.preparation.sinograms import Sinograms, robust_std, some_views
+from ppm.preparation.sinograms import Sinograms, some_views
 
-_FEWEST_VIEWS, _FEWEST_COLUMNS = 12, 16
-_FAINTEST = 0.001  # of the contrast: the ripple of a simulation's own grid is as large
-_FEWEST_BINS, _WIDEST = 64, 16
-_ROUNDS = 8
+_WIDEST_FAULT = 3  # columns side by side; anything wider is taken for the object
+_NEAR = 5  # columns, within which a sharp edge and its mirror image are sampled
+_SECTORS, _FEWEST_COLUMNS, _FEWEST_BINS, _ROUNDS = 6, 16, 64, 8
+
+
+def dead_columns(sinograms: Sinograms, center: float | None = None) -> Bool[Tensor, "row 1 column"]:
+    """Detector pixels that stand far from their neighbours in nearly all views, or are stuck while those vary.
+
+    So does the wall of a tube, which is told by its mirror image about the axis's column, ``center``. Where that is
+    unknown or beside the detector, it is told by the step between the tube's inside and outside.
+    """
+    window, dead = 2 * _WIDEST_FAULT + 1, []
+    for sinogram in some_views(sinograms).numpy():
+        scale = contrast(torch.from_numpy(sinogram))
+        around = np.lib.stride_tricks.sliding_window_view(
+            np.pad(sinogram, [(0, 0), (_WIDEST_FAULT,) * 2], "reflect"), window, 1
+        )
+        departure = np.abs(sinogram - np.sort(around)[..., _WIDEST_FAULT])
+        least, typical = np.quantile(departure, [0.1, 0.5], axis=0)
+        of_object = np.median(np.abs(around[..., 0] - around[..., -1]), axis=0)
+        if center is not None:
+            of_object = _mirrored(maximum_filter1d(typical, _NEAR), center, beside=of_object)
+        chance = np.maximum(of_object, median_filter(typical, 3 * window, mode="mirror"))
+        variation = sinogram.std(axis=0)
+        stuck = variation < 0.02 * median_filter(variation, window, mode="mirror")
+        dead.append((stuck & (typical > FAINT * scale)) | (stands_out(least, chance) & (least > PLAIN * scale)))
+    return torch.from_numpy(np.stack(dead))[:, None]
 
 
 def find_stripes(sinograms: Sinograms, center: float) -> Float[Tensor, "row 1 column"]:
@@ -31,100 +56,78 @@ def find_stripes(sinograms: Sinograms, center: float) -> Float[Tensor, "row 1 co
     the axis, and is kept for that.
     """
     _, views, columns = sinograms.shape
-    if views < _FEWEST_VIEWS or columns < _FEWEST_COLUMNS:
+    if views < 2 * _SECTORS or columns < _FEWEST_COLUMNS:
         return sinograms.new_zeros(len(sinograms), 1, columns)
-    found = [_at_every_width(some_views(row).double().numpy(), center, contrast(row)) for row in sinograms]
+    found = [_at_every_width(some_views(row).double().numpy(), center, FAINT * contrast(row)) for row in sinograms]
     return torch.from_numpy(np.stack(found)).to(sinograms)[:, None]
 
 
-def _at_every_width(sinogram: np.ndarray, center: float, scale: float) -> np.ndarray:
+def _at_every_width(sinogram: np.ndarray, center: float, floor: float) -> np.ndarray:
     """Broad stripes are narrow ones of a binned detector. They are sought only beside narrow ones in every column."""
-    columns, grainy = sinogram.shape[1], _is_grainy(sinogram)
-    g, width = _stripes(sinogram, center, scale, grainy), 1
-    while g.all() and columns // (width := width * 2) >= _FEWEST_BINS and width <= _WIDEST:
-        broad = _stripes(_binned(sinogram - g, width), (center + 0.5) / width - 0.5, scale, grainy)
-        if broad.all():
-            g = g + np.interp((np.arange(columns) + 0.5) / width - 0.5, np.arange(len(broad)), broad)
+    g, (views, columns) = _stripes(sinogram, center, floor), sinogram.shape
+    if g.all() and (bins := columns // 2) >= _FEWEST_BINS:
+        binned = (sinogram - g)[:, : 2 * bins].reshape(views, bins, 2).mean(axis=2)
+        if (broad := _at_every_width(binned, (center - 0.5) / 2, floor)).all():
+            return g + np.interp((np.arange(columns) - 0.5) / 2, np.arange(bins), broad)
     return g
 
 
-def _binned(sinogram: np.ndarray, width: int) -> np.ndarray:
-    return sinogram[:, : sinogram.shape[1] // width * width].reshape(len(sinogram), -1, width).mean(axis=2)
+def _stripes(sinogram: np.ndarray, center: float, floor: float) -> np.ndarray:
+    curvature, center = np.diff(sinogram, n=2, axis=1), center - 1
+    noise = np.maximum(robust_std(np.diff(curvature, axis=0), axis=0) / np.sqrt(2), floor)
+    d, chance = _commonest(curvature, noise), noise / np.sqrt(len(sinogram))
+    sectors = np.stack([np.median(part, axis=0) for part in np.array_split(curvature, _SECTORS)])
+    moving = uniform_filter1d(np.square(sectors - d).mean(axis=0), 3).clip(0)
+    doubt = np.maximum(chance**2, moving / _SECTORS)
 
-
-def _stripes(sinogram: np.ndarray, center: float, scale: float, grainy: bool) -> np.ndarray:
-    d, chance, doubt = _typical_curvature(sinogram, _FAINTEST * scale)
-    # The stripes' size shows best in the fourth difference, where an object leaves least. Its taps' squares sum to 70.
-    size = float(robust_std(np.diff(d, n=2))) / np.sqrt(70)
-    early, late = (np.median(np.diff(half, n=2, axis=1), axis=0) for half in np.array_split(sinogram, 2))
-    stands_out = np.sqrt(6) * size > 2.5 * np.median(np.hypot(chance, doubt))
-    if size < _FAINTEST * scale or not (stands_out or _lasts(early, late, center)):
-        size = 0.0
-    usual = np.hypot(np.sqrt(6) * size, chance)
-    if size and grainy:
-        # No edge stands out, so the plain mean is best. What it keeps of the noise is a stripe too, and may go.
-        d = np.diff(sinogram.mean(axis=0), n=2)
-        chance, doubt = np.full_like(d, size / 4), np.zeros_like(d)
-        usual = np.maximum(usual, 2 * robust_std(d))
-    variance = chance**2 + doubt**2 + _mirrored(d, center, usual) ** 2
+    size = _common_size(d, sectors, center, floor)
+    usual = 6 * size**2 + doubt  # The squares of D's taps sum to 6.
+    power = uniform_filter1d(d**2, _NEAR)
+    paired = np.minimum(power, _mirrored(maximum_filter1d(power, 3), center, beside=power))
+    round_ = CLEARLY**2 * (paired - CLEARLY * usual).clip(0)
 
     # A few stripes are far stronger than the rest, and a few columns far less sure. Each round learns which.
-    least = max(size, 1e-6 * scale) ** 2
-    strong = np.maximum(np.pad(d, 1) ** 2 - 9 * np.pad(usual**2 + variance, 1, mode="edge"), 0) / 4
-    g, error = np.zeros(len(d) + 2), np.zeros(len(d))
-    threshold = np.maximum(3 * np.sqrt(np.pad(variance, 1, mode="edge")) + 2 * size, 10 * _FAINTEST * scale)
+    unsure = np.pad(np.sqrt(doubt + round_ + (moving - _SECTORS * chance**2).clip(0)), 1, mode="edge")
+    threshold = BEYOND_CHANCE * np.maximum((unsure + size) / 2, CLEARLY * floor)
+    g, error = np.pad(d, 1) / 2, np.zeros_like(d)
     for _ in range(_ROUNDS):
-        if not size and not strong.any():
-            return np.zeros_like(g)
-        g = _solve(d, variance + error**2, least + strong)
-        error = d - np.diff(g, n=2)
         strong = np.where(np.abs(g) > threshold, g**2, 0)
-    return g if size else g * (strong > 0)
+        if not size and not strong.any():
+            break
+        g = _solve(d, doubt + round_ + error**2, size**2 + strong)
+        error = d - np.diff(g, n=2)
+    return g if size else g * (np.abs(g) > threshold)
 
 
-def _typical_curvature(sinogram: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each column but the outer two: d, its error by noise alone, and its error by the object."""
-    curvature = np.diff(sinogram, n=2, axis=1)
-    noise = np.maximum(robust_std(np.diff(curvature, axis=0), axis=0) / np.sqrt(2), floor)
-    d = np.median(curvature, axis=0)
-    for _ in range(3):  # towards the commonest value, since the object's edges pass through a column from one side
-        weights = 1 / (1 + ((curvature - d) / (2 * noise)) ** 2) ** 2
-        d = (weights * curvature).sum(axis=0) / weights.sum(axis=0)
-    excess = np.sqrt(np.maximum(robust_std(curvature, axis=0) ** 2 - noise**2, 0))
-    return d, 1.2 * noise / np.sqrt(len(sinogram)), 0.3 * scipy.ndimage.uniform_filter1d(excess, 3)
+def _commonest(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Of each column. It is better than the median, since the object's edges pass through a column from one side."""
+    mode = np.median(values, axis=0)
+    for _ in range(3):
+        weights = 1 / (1 + ((values - mode) / (2 * noise)) ** 2) ** 2
+        mode = (weights * values).sum(axis=0) / weights.sum(axis=0)
+    return np.asarray(mode)
 
 
-def _is_grainy(sinogram: np.ndarray) -> bool:
-    """Whether the object's grain fills every view: second differences are normal, yet alike from view to view."""
-    if sinogram.shape[1] < 4 * _FEWEST_BINS:
-        return False
-    curvature = np.diff(_binned(sinogram - sinogram.mean(axis=0), _WIDEST), n=2, axis=1)
-    is_noise = (curvature[1:] * curvature[:-1]).mean() <= 0.3 * curvature.var()
-    return bool(not is_noise and curvature.std() < 1.25 * robust_std(curvature))
+def _common_size(d: np.ndarray, sectors: np.ndarray, center: float, floor: float) -> float:
+    """The standard deviation of offsets that all columns have, or 0 if an object or the noise could have caused d."""
+    # It shows best in the fourth difference, where an object leaves least. The squares of those taps sum to 70.
+    fourth, error = np.diff(d, n=2), np.diff(sectors, n=2).std(axis=0, ddof=1) / np.sqrt(_SECTORS)
+    # Unlike layers, stripes leave no part of the detector smooth, and are no more alike about the axis than opposed.
+    quietest = np.sqrt(np.convolve(fourth**2, np.ones(_NEAR) / _NEAR, "valid").min())
+    size = min(float(robust_std(fourth)), 2 * BEYOND_CHANCE * quietest)
+    smooth = gaussian_filter1d(fourth, 1)  # The finest detail is sampled unlike its mirror image.
+    image = _mirrored(smooth, center - 1, beside=np.nan)
+    seen = np.isfinite(image)
+    is_round = seen.any() and clearly_less(*(np.median(np.abs(smooth + sign * image)[seen]) for sign in (-1, 1)))
+    lasts = clearly_less(np.median(error), size) and size > np.sqrt(70) * floor
+    return size / np.sqrt(70) if lasts and not is_round else 0.0
 
 
-def _lasts(early: np.ndarray, late: np.ndarray, center: float) -> bool:
-    """Whether both halves of the scan have the same pattern in d, leaving out whatever is round."""
-    common, different = (np.diff(d - _across(d, center), n=2) for d in (early + late, early - late))
-    # The lower quartile, since a few strong stripes and their mirror images reach half the columns of a small detector.
-    lasting, passing = (np.quantile(np.abs(part), 0.25) for part in (common, different))
-    return bool(lasting > (1 + 12 / np.sqrt(len(common))) * passing)
-
-
-def _across(d: np.ndarray, center: float) -> np.ndarray:
-    """d, mirrored about the axis."""
-    places = np.arange(len(d))
-    return np.interp(2 * (center - 1) - places, places, d, left=0, right=0)
-
-
-def _mirrored(d: np.ndarray, center: float, usual: np.ndarray) -> np.ndarray:
-    """The size of d where it is like its mirror image about the axis, and more so than stripes are by chance."""
-    even, odd = (scipy.ndimage.uniform_filter1d((d + sign * _across(d, center)) ** 2 / 4, 5) for sign in (1, -1))
-    # Between two columns a sharp edge is sampled unlike its image, but still stands out on both sides.
-    outstanding = scipy.ndimage.maximum_filter1d(np.abs(d) * (np.abs(d) > 4 * usual), 3)
-    paired = outstanding * (_across(outstanding, center) > 0.4 * outstanding)
-    size = np.maximum(np.sqrt((even - 2 * odd - 2 * usual**2).clip(0)), paired)
-    return 3 * scipy.ndimage.maximum_filter1d(size, 3)
+def _mirrored(values: np.ndarray, center: float, beside: np.ndarray | float) -> np.ndarray:
+    """The values on the other side of the axis, or ``beside`` where the detector has ended."""
+    places = np.arange(len(values))
+    image = np.interp(2 * center - places, places, values, left=np.nan, right=np.nan)
+    return np.where(np.isnan(image), beside, image)
 
 
 def _solve(d: np.ndarray, variance: np.ndarray, prior: np.ndarray) -> np.ndarray:

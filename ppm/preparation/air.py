@@ -1,0 +1,97 @@
+"""The air beside the object: where it is, and the level that a weaker, stronger or changing beam leaves in it."""
+
+import numpy as np
+import scipy.ndimage
+import scipy.signal
+from jaxtyping import Float
+from torch import Tensor
+
+from ppm.preparation.evidence import BEYOND_CHANCE, CLEARLY, FAINT, PLAIN, robust_std, stands_out
+from ppm.preparation.levels import contrast, quantile
+from ppm.preparation.sinograms import Sinograms
+
+_BAND = 0.04  # of the detector's width. Even air changes by less than this share of the contrast from band to band.
+
+
+def edges(sinograms: Sinograms) -> Float[Tensor, "row view 2"]:
+    """The level at the two ends of the detector, where a scan usually sees only air."""
+    width = max(1, int(sinograms.shape[-1] * _BAND / 2))
+    return sinograms.unfold(-1, width, 1)[..., [0, -1], :].median(-1).values
+
+
+def truncated_ends(sinograms: Sinograms) -> tuple[bool, bool]:
+    """For each end of the detector, whether the object in these line integrals reaches past it in some views."""
+    ends = edges(sinograms).mean(0).numpy()
+    level = scipy.ndimage.median_filter(ends, size=(5, 1))
+    height = level.max(axis=0) - min(level.min(), 0)
+    left, right = ((height > PLAIN * contrast(sinograms)) & stands_out(height, _noise(ends))).tolist()
+    return left, right
+
+
+def shadow(sinogram: np.ndarray) -> np.ndarray:
+    """Which readings of a sinogram, whose air is at zero, show the object."""
+    smooth = scipy.ndimage.uniform_filter(sinogram, 3)
+    return np.asarray(stands_out(smooth, _noise(sinogram[:, [0, -1]]) / 3) & (smooth > _BAND / 2 * smooth.max()))
+
+
+def air_level(sinograms: Sinograms) -> float | None:
+    """The level of the air, if an end of the detector sees any: there it is flat, and the same from view to view."""
+    outer, inner = (np.median(band, axis=-1) for band in _bands(sinograms.numpy()))
+    slack = _BAND * contrast(sinograms)
+    tolerance = slack + CLEARLY * _noise(outer.reshape(-1, 2))
+    is_air = (np.abs(outer - np.median(outer, axis=1, keepdims=True)) < tolerance) & (np.abs(inner - outer) < tolerance)
+    is_even = (is_air.mean(axis=(0, 1)) > 0.5) & (np.abs(np.median(inner - outer, axis=(0, 1))) < slack)
+    levels = [float(np.median(outer[..., end][is_air[..., end]])) for end in np.flatnonzero(is_even)]
+    return float(np.mean(levels)) if levels and np.ptp(levels) < 2 * tolerance else None
+
+
+def air_offset(sinograms: Sinograms) -> float:
+    """What a flat field of another exposure has added to all these line integrals, or 0 if none stands out."""
+    level, scale = air_level(sinograms), contrast(sinograms)
+    if level is None:
+        return 0.0
+    outer, inner = _bands(np.median(sinograms.mean(0).numpy(), axis=0))
+    chance = max(float(robust_std(np.diff([outer, inner]))) / np.sqrt(outer.size), FAINT * scale)
+    # A wide object thins towards both ends, and a wall or a holder is a plateau high among the values.
+    thinning = (inner - outer).mean(axis=-1)
+    is_wide = thinning.min() > max(BEYOND_CHANCE * FAINT * level, CLEARLY * chance)
+    is_object = level > 0 and (is_wide or level > quantile(sinograms, 0.005) + scale / 2)
+    return level if stands_out(abs(level), chance) and not is_object else 0.0
+
+
+def beam_drift(sinograms: Sinograms) -> np.ndarray | None:
+    """What a changing beam has added to each view of these line integrals, against the first; None if it was steady.
+
+    An object at the detector's ends changes them too. But only the beam changes each view's mass in step with them.
+    """
+    sinogram = sinograms.mean(0).double().numpy()
+    outer, inner = (band.mean(axis=-1) for band in _bands(sinogram))
+    noise, views = _noise(outer - inner), np.arange(len(sinogram))
+    is_air = outer - outer.min(axis=1, keepdims=True) < _BAND * contrast(sinograms) + BEYOND_CHANCE * noise
+    step = np.where(is_air, np.abs(inner - outer), np.inf)
+    is_air &= step < _BAND * contrast(sinograms) / 2 + BEYOND_CHANCE * noise
+    if (seen := is_air.any(axis=1)).mean() < 0.5:
+        return None
+    level, check = (
+        np.interp(views, views[seen], (band * is_air).sum(1)[seen] / is_air.sum(1)[seen]) for band in (outer, inner)
+    )
+    # A beam may fade or flicker. The smoothing is that under which one band of air best predicts the next.
+    windows = [len(views) // 3**k for k in range(int(np.log(len(views)) / np.log(3)))]
+    fits = [level, *(scipy.signal.savgol_filter(level, window, 1) for window in windows)]
+    drift, mass = min(fits, key=lambda fit: np.var(check - fit)), sinogram.mean(axis=1)
+    explained = np.var(check) - np.var(check - drift)
+    is_clear = stands_out(explained, 2 * np.var(check - drift) / np.sqrt(len(views)))
+    is_beam = np.var(mass - drift) < np.var(mass) and drift.std() > FAINT * contrast(sinograms)
+    return drift - drift[0] if is_clear and is_beam else None
+
+
+def _bands(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The outermost columns and the next ones, each as (…, end, column)."""
+    width = min(max(2, int(values.shape[-1] * _BAND)), values.shape[-1] // 2)
+    ends = np.stack([values[..., : 2 * width], values[..., ::-1][..., : 2 * width]], axis=-2)
+    return ends[..., :width], ends[..., width:]
+
+
+def _noise(values: np.ndarray) -> float:
+    """From one view to the next."""
+    return float(robust_std(np.diff(values, axis=0))) / np.sqrt(2)
