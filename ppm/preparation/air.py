@@ -23,7 +23,7 @@ def truncated_ends(sinograms: Sinograms) -> tuple[bool, bool]:
     """For each end of the detector, whether the object in these line integrals reaches past it in some views."""
     ends = edges(sinograms).mean(0).numpy()
     level = scipy.ndimage.median_filter(ends, size=(5, 1))
-    height = level.max(axis=0) - min(level.min(), 0)
+    height = level.max(axis=0) - min(*np.median(level, axis=0), 0)
     left, right = ((height > PLAIN * contrast(sinograms)) & stands_out(height, _noise(ends))).tolist()
     return left, right
 
@@ -31,7 +31,9 @@ def truncated_ends(sinograms: Sinograms) -> tuple[bool, bool]:
 def shadow(sinogram: np.ndarray) -> np.ndarray:
     """Which readings of a sinogram, whose air is at zero, show the object."""
     smooth = scipy.ndimage.uniform_filter(sinogram, 3)
-    return np.asarray(stands_out(smooth, _noise(sinogram[:, [0, -1]]) / 3) & (smooth > _BAND / 2 * smooth.max()))
+    # No object goes below zero, so what does shows how uneven the air is.
+    uneven = max(-CLEARLY * np.quantile(smooth, 0.005), _BAND / 2 * smooth.max())
+    return np.asarray(stands_out(smooth, _noise(sinogram[:, [0, -1]]) / 3) & (smooth > uneven))
 
 
 def air_level(sinograms: Sinograms) -> float | None:
@@ -45,18 +47,17 @@ def air_level(sinograms: Sinograms) -> float | None:
     return float(np.mean(levels)) if levels and np.ptp(levels) < 2 * tolerance else None
 
 
-def air_offset(sinograms: Sinograms) -> float:
-    """What a flat field of another exposure has added to all these line integrals, or 0 if none stands out."""
-    level, scale = air_level(sinograms), contrast(sinograms)
-    if level is None:
-        return 0.0
-    outer, inner = _bands(np.median(sinograms.mean(0).numpy(), axis=0))
+def air_offset(sinograms: Sinograms) -> float | None:
+    """What a flat field of another exposure has added to these line integrals. None if the ends may be an object."""
+    if (level := air_level(sinograms)) is None:
+        return None
+    scale, (outer, inner) = contrast(sinograms), _bands(np.median(sinograms.mean(0).numpy(), axis=0))
     chance = max(float(robust_std(np.diff([outer, inner]))) / np.sqrt(outer.size), FAINT * scale)
     # A wide object thins towards both ends, and a wall or a holder is a plateau high among the values.
-    thinning = (inner - outer).mean(axis=-1)
-    is_wide = thinning.min() > max(BEYOND_CHANCE * FAINT * level, CLEARLY * chance)
-    is_object = level > 0 and (is_wide or level > quantile(sinograms, 0.005) + scale / 2)
-    return level if stands_out(abs(level), chance) and not is_object else 0.0
+    is_wide = (inner - outer).mean(axis=-1).min() > max(BEYOND_CHANCE * FAINT * level, CLEARLY * chance)
+    if not stands_out(abs(level), chance):
+        return 0.0
+    return None if level > 0 and (is_wide or level > quantile(sinograms, 0.005) + scale / 2) else level
 
 
 def beam_drift(sinograms: Sinograms) -> np.ndarray | None:

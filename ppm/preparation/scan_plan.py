@@ -174,12 +174,13 @@ class ScanPlan:
             sinograms, faults = raw.fill_in(sinograms, hits), faults | hits
             repairs["zingers"] = int(hits.sum())
             show("zingers", sinograms)
+        sinograms = sinograms - self.air - sinograms.new_tensor(self.drift or [0])[:, None]
+        show("air", sinograms)
         if self.rings and self.center is not None:
             stripes = find_stripes(sinograms, self.center)
             sinograms, repairs["rings"] = sinograms - stripes, int(stripes.any(dim=-1).sum())
             show("rings", sinograms)
-        sinograms, weights = sinograms - self.air - sinograms.new_tensor(self.drift or [0])[:, None], None
-        show("air", sinograms)
+        weights = None
         if photons is not None and self.weight_unit is not None:
             weights = photons.weights.masked_fill(faults | dead, 0) / self.weight_unit
         if self.completes_turn and self.center is not None:

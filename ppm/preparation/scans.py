@@ -94,15 +94,16 @@ def plan_scan(scan: Scan, **options: Any) -> ScanPlan:
 def _with_air(plan: ScanPlan, scan: Scan, given: ScanOptions) -> ScanPlan:
     if not given.air:
         return plan
-    sinograms, found = plan.apply(scan).y[:, 0], []
+    sinograms = plan.apply(scan).y[:, 0]
     # The slab of a tilt series thickens as it tilts, which looks like a fading beam.
-    if not scan.origin.is_centred and (drift := beam_drift(sinograms)) is not None:
-        plan, sinograms = replace(plan, drift=drift.tolist()), sinograms - sinograms.new_tensor(drift)[:, None]
-        found.append(f"a change of {drift.max() - drift.min():.3g} during the scan")
-    if air := air_offset(sinograms):
-        found.append(f"a level of {air:.3g}")
-    sentence = {"air": f"subtracted {' and '.join(found)} (air=false does not)"} if found else {}
-    return replace(plan, air=air, assumed=plan.assumed | sentence)
+    drift = None if scan.origin.is_centred else beam_drift(sinograms)
+    if drift is not None and (air := air_offset(sinograms - sinograms.new_tensor(drift)[:, None])) is not None:
+        plan, level = replace(plan, drift=drift.tolist()), f"{air + drift.min():.3g} to {air + drift.max():.3g}"
+    elif air := air_offset(sinograms):
+        level = f"{air:.3g}"
+    else:
+        return plan
+    return replace(plan, air=air, assumed=plan.assumed | {"air": f"its level of {level} is subtracted (air=false keeps it)"})
 
 
 def _sample(scan: Scan) -> Scan:

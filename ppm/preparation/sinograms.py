@@ -28,7 +28,7 @@ def line_integrals(counts: Sinograms, flat: Tensor, dark: Tensor | float = 0.0) 
     faults = (beam <= 0.02 * bright) | ~(transmission > 0)
     # No object doubles the light, not even by refraction. The flat field may have had another exposure.
     steady = some_views(transmission.masked_fill(faults, 0)).median(-2, keepdim=True).values.numpy()
-    air = scipy.ndimage.median_filter(steady, 7, mode="mirror", axes=-1).max(axis=-1, keepdims=True).clip(1)
+    air = scipy.ndimage.median_filter(steady, (1, 1, 7), mode="mirror").max(axis=-1, keepdims=True).clip(1)
     faults |= clearly_less(torch.from_numpy(air), transmission)
     return -transmission.masked_fill_(faults, 1).log_(), faults
 

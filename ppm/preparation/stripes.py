@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter, uniform_filter1d
 from torch import Tensor
 
+from ppm.preparation.air import truncated_ends
 from ppm.preparation.evidence import BEYOND_CHANCE, CLEARLY, FAINT, PLAIN, clearly_less, robust_std, stands_out
 from ppm.preparation.levels import contrast
 from ppm.preparation.sinograms import Sinograms, some_views
@@ -64,27 +65,32 @@ def find_stripes(sinograms: Sinograms, center: float) -> Float[Tensor, "row 1 co
 
 def _at_every_width(sinogram: np.ndarray, center: float, floor: float) -> np.ndarray:
     """Broad stripes are narrow ones of a binned detector. They are sought only beside narrow ones in every column."""
-    g, (views, columns) = _stripes(sinogram, center, floor), sinogram.shape
-    if g.all() and (bins := columns // 2) >= _FEWEST_BINS:
-        binned = (sinogram - g)[:, : 2 * bins].reshape(views, bins, 2).mean(axis=2)
-        if (broad := _at_every_width(binned, (center - 0.5) / 2, floor)).all():
-            return g + np.interp((np.arange(columns) - 0.5) / 2, np.arange(bins), broad)
+    g, (views, columns), width = _stripes(sinogram, center, floor), sinogram.shape, 1
+    while g.all() and (bins := columns // (width := 2 * width)) >= _FEWEST_BINS:
+        binned = (sinogram - g)[:, : bins * width].reshape(views, bins, width).mean(axis=2)
+        if (broad := _stripes(binned, (center + 0.5) / width - 0.5, floor)).all():
+            g = g + np.interp((np.arange(columns) + 0.5) / width - 0.5, np.arange(bins), broad)
     return g
 
 
 def _stripes(sinogram: np.ndarray, center: float, floor: float) -> np.ndarray:
+    is_wide = any(truncated_ends(torch.from_numpy(sinogram)[None]))
     curvature, center = np.diff(sinogram, n=2, axis=1), center - 1
     noise = np.maximum(robust_std(np.diff(curvature, axis=0), axis=0) / np.sqrt(2), floor)
-    d, chance = _commonest(curvature, noise), noise / np.sqrt(len(sinogram))
-    sectors = np.stack([np.median(part, axis=0) for part in np.array_split(curvature, _SECTORS)])
+    chance, parts = noise / np.sqrt(len(sinogram)), np.array_split(curvature, _SECTORS)
+    # Where grain or noise fills every view and no edge stands out, the sectors agree better on the plain mean.
+    medians, means = (np.stack([typical(part, axis=0) for part in parts]) for typical in (np.median, np.mean))
+    is_plain = means.std(axis=0).mean() < medians.std(axis=0).mean()
+    d, sectors = (curvature.mean(axis=0), means) if is_plain else (_commonest(curvature, noise), medians)
     moving = uniform_filter1d(np.square(sectors - d).mean(axis=0), 3).clip(0)
     doubt = np.maximum(chance**2, moving / _SECTORS)
 
     size = _common_size(d, sectors, center, floor)
-    usual = 6 * size**2 + doubt  # The squares of D's taps sum to 6.
-    power = uniform_filter1d(d**2, _NEAR)
-    paired = np.minimum(power, _mirrored(maximum_filter1d(power, 3), center, beside=power))
-    round_ = CLEARLY**2 * (paired - CLEARLY * usual).clip(0)
+    usual = np.sqrt(6 * size**2 + doubt)  # The squares of D's taps sum to 6.
+    # Between two columns a sharp edge is sampled unlike its image, which may be only half as high.
+    height = maximum_filter1d(np.abs(d), 3)
+    paired = np.minimum(height, _mirrored(height, center, beside=height * is_wide))
+    round_ = CLEARLY**2 * (paired**2 - (CLEARLY * usual) ** 2).clip(0)
 
     # A few stripes are far stronger than the rest, and a few columns far less sure. Each round learns which.
     unsure = np.pad(np.sqrt(doubt + round_ + (moving - _SECTORS * chance**2).clip(0)), 1, mode="edge")
@@ -119,8 +125,12 @@ def _common_size(d: np.ndarray, sectors: np.ndarray, center: float, floor: float
     image = _mirrored(smooth, center - 1, beside=np.nan)
     seen = np.isfinite(image)
     is_round = seen.any() and clearly_less(*(np.median(np.abs(smooth + sign * image)[seen]) for sign in (-1, 1)))
-    lasts = clearly_less(np.median(error), size) and size > np.sqrt(70) * floor
-    return size / np.sqrt(70) if lasts and not is_round else 0.0
+    lasts = stands_out(size - np.median(error), 2 * np.median(error) / np.sqrt(len(d))) and size > np.sqrt(70) * floor
+    if is_round or not lasts:
+        return 0.0
+    # Broad stripes show better in the half of d that no round object has.
+    odd = (d - _mirrored(d, center, beside=np.nan))[1:-1][seen]
+    return max(size / np.sqrt(70), float(robust_std(odd)) / np.sqrt(12) if seen.any() else 0)
 
 
 def _mirrored(values: np.ndarray, center: float, beside: np.ndarray | float) -> np.ndarray:
