@@ -48,9 +48,10 @@ jobs: null        # with launcher=slurm_a100, the size of the array; null is nod
 dead_pixels: true
 zingers: true
 rings: true
-air: true          # a level that the flat field leaves in the air
+air: true          # a level that the flat field or a changing beam leaves in the air
 wide_object: true  # an object wider than the detector
 offset_axis: true  # a full turn with the axis near the detector's end
+direction: true    # a fan that turns the other way
 
 hydra:
   run: {dir: .}

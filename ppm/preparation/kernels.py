@@ -1,4 +1,9 @@
-"""A kernel as a camera or an FFT leaves it, made into the picture of a point of light."""
+"""A kernel as a camera, an FFT or another convention leaves it, made into the picture of a point of light.
+
+The kernel's form suggests another reading. The blurred picture then says whether the given one was right after all.
+"""
+
+import warnings
 
 import numpy as np
 import scipy.ndimage
@@ -7,11 +12,52 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ppm.errors import InputError
+from ppm.preparation.blur_evidence import is_sharper_if_turned, rules_out_glare, suits_spectrum_better
+from ppm.preparation.evidence import BEYOND_CHANCE, CLEARLY, PLAIN, clearly_less, robust_std, stands_out
 
 Kernel = Float[Tensor, "height width"]
 
 _SMALLEST_WITH_A_MARGIN = 7
-_MAD_TO_STD = 1.4826
+_CROP = 512
+
+
+def checked_kernel(kernel: Kernel, pictures: Tensor | None) -> tuple[Kernel, dict[str, str]]:
+    """The kernel that blurred these pictures, and what was assumed of it, by topic.
+
+    Without ``pictures`` on the kernel's own grid and twice its size, its form alone decides.
+    """
+    picture, clauses, assumed = None if pictures is None else _plane(pictures, kernel), [], {}
+
+    def prefers(one: Tensor, other: Tensor) -> bool:
+        return picture is not None and suits_spectrum_better(picture, one.double().numpy(), other.double().numpy())
+
+    if (centred := center_kernel(kernel)) is not kernel and not prefers(kernel, centred):
+        kernel, clauses = centred, ["the kernel's centre was on its corner"]
+    level, noise = _ground(values := kernel.double().numpy())
+    if not _is_dark(values - level, level, noise) or picture is None or prefers(kernel.max() - kernel, kernel):
+        (bare, height), share = remove_background(kernel), level * values.size / values.sum()
+        # Glare is no fault, unless it has a camera's noise, outshines the image, or the picture is too dark for it.
+        is_offset = noise > 0 or not 0 < share < 0.5 or picture is None or rules_out_glare(picture, share, values.shape)
+        if height and is_offset:
+            kernel = bare
+            clauses.append(f"the kernel stood on a background of {100 * height:.2g} % of its peak")
+        elif height:
+            assumed["glare"] = (
+                f"{100 * share:.2g} % of the kernel is even, and is kept (subtract it if it is an offset)"
+            )
+    if picture is not None and is_sharper_if_turned(picture, kernel.double().numpy()):
+        kernel = kernel.flip(0, 1)
+        clauses.append("the kernel is turned by 180°, which gives clearly sharper edges")
+    if clauses:
+        assumed["corrected"] = "; ".join(clauses) + " (operator.kernel_as_is=true keeps it)"
+    down, right = _displacement(kernel)
+    if max(abs(down), abs(right)) > 1:
+        warnings.warn(
+            f"The kernel's light lies {down} pixels below and {right} to the right of its centre, so the result is "
+            "shifted against the picture. Crop the kernel around its light, or set operator.kernel_as_is=true.",
+            stacklevel=3,
+        )
+    return kernel, assumed
 
 
 def center_kernel(kernel: Kernel) -> Kernel:
@@ -38,32 +84,48 @@ def remove_background(kernel: Kernel) -> tuple[Kernel, float]:
     The level must be the same in the corners as further in, which the tail of a blur is not.
     """
     values = kernel.double().numpy()
-    if min(values.shape) < _SMALLEST_WITH_A_MARGIN:
-        return kernel, 0.0
-    rows, columns = (np.abs(np.linspace(-1, 1, side)) for side in values.shape)
-    radius = np.hypot(rows[:, None], columns)
-    outer, inner = values[radius > 1.1], values[(radius > 0.8) & (radius <= 1.1)]
-    level = float(np.median(outer))
-    noise = _MAD_TO_STD * float(np.median(np.abs(outer - level))) + 1e-7 * np.abs(values).max()
-    light, chance = values - level, 4 * noise / np.sqrt(min(outer.size, inner.size))
-    slope = abs(np.median(inner) - level)
-    if abs(level) <= chance or slope > min(0.1 * abs(level), 0.01 * np.abs(light).max()) + min(
-        chance, 0.02 * np.abs(light).max()
-    ):
-        return kernel, 0.0
-    if -light.min() > max(3 * light.max(), 8 * noise) and level > 0:
+    level, noise = _ground(values)
+    light = values - level
+    if _is_dark(light, level, noise):
         raise InputError(
             "The kernel is dark on a bright ground, but it must be the picture of a point of light. Invert it, or set "
             "operator.kernel_as_is=true."
         )
     # Far from the light there is only the camera's noise, and so much of it that it would blur the result.
-    near = scipy.ndimage.binary_dilation(scipy.ndimage.uniform_filter(light, 3) > 1.5 * noise, iterations=2)
-    if light.max() < 8 * noise or not (light * near).sum() > 0:
+    light *= scipy.ndimage.binary_dilation(stands_out(scipy.ndimage.uniform_filter(light, 3), noise / 3), iterations=2)
+    if not level or not stands_out(light.max(), CLEARLY * noise) or not light.sum() > 0:
         return kernel, 0.0
-    return torch.from_numpy(light * near / (light * near).sum()).to(kernel), level / values.max()
+    return torch.from_numpy(light / light.sum()).to(kernel), level / values.max()
 
 
-def displacement(kernel: Kernel) -> tuple[int, int]:
+def _ground(values: np.ndarray) -> tuple[float, float]:
+    """The even level under a kernel, or 0 if it has none, and the noise on it."""
+    if min(values.shape) < _SMALLEST_WITH_A_MARGIN:
+        return 0.0, 0.0
+    rows, columns = (np.abs(np.linspace(-1, 1, side)) for side in values.shape)
+    radius = np.hypot(rows[:, None], columns)
+    outer, inner = values[radius > 1.1], values[(radius > 0.8) & (radius <= 1.1)]
+    level, noise = float(np.median(outer)), float(robust_std(outer))
+    chance, height = noise / np.sqrt(min(outer.size, inner.size)), np.abs(values - level).max()
+    slack = PLAIN * min(abs(level), PLAIN * height) + min(BEYOND_CHANCE * chance, CLEARLY * PLAIN**2 * height)
+    is_even = abs(np.median(inner) - level) <= slack
+    return (level, noise) if is_even and stands_out(abs(level), chance + np.finfo("f").eps * height) else (0.0, 0.0)
+
+
+def _is_dark(light: np.ndarray, level: float, noise: float) -> bool:
+    return bool(level > 0 and clearly_less(light.max(), -light.min()) and stands_out(-light.min(), noise))
+
+
+def _plane(pictures: Tensor, kernel: Kernel) -> np.ndarray | None:
+    """The middle of the page with the most contrast, in grey. None if it is blank or too small."""
+    top, left = (max(0, (side - max(_CROP, 4 * max(kernel.shape))) // 2) for side in pictures.shape[-2:])
+    pages = pictures[..., top : -top or None, left : -left or None].detach().cpu().mean(-3, dtype=torch.float64)
+    spread = pages.flatten(1).std(1, correction=0)
+    is_large = np.all(2 * np.maximum(kernel.shape, 16) <= pages.shape[1:])
+    return pages[spread.argmax()].numpy() if spread.max() > 0 and is_large else None
+
+
+def _displacement(kernel: Kernel) -> tuple[int, int]:
     """How many pixels down and to the right a kernel's light lies from its centre, if all of it lies beside that."""
     light = kernel.numpy() > 0.02 * float(kernel.max())
     spans = [np.flatnonzero(light.any(axis=1 - axis)) - light.shape[axis] // 2 for axis in (0, 1)]

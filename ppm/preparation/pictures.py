@@ -11,7 +11,7 @@ from ppm.checks import whole_number
 from ppm.errors import InputError
 from ppm.operators import Blur, Camera, Operator, SuperResolution
 from ppm.preparation.grain import measure_grain, photon_weights
-from ppm.preparation.kernels import Kernel, center_kernel, displacement, remove_background
+from ppm.preparation.kernels import Kernel, checked_kernel
 from ppm.preparation.levels import contrast, estimate_noise, quantile
 from ppm.preparation.problem import Change, InverseProblem, check_result_size
 
@@ -38,7 +38,7 @@ def prepare_picture(
     Args:
         factor: By how much the picture was then subsampled, and is to be enlarged.
         boundary: "valid" if the scene goes on beyond the borders, or "circular".
-        kernel_as_is: Leave a background under the kernel, and a centre on its corner.
+        kernel_as_is: Leave a background under the kernel, a centre on its corner, and the way it is turned.
         light: "encoded" if the values themselves were blurred, or "linear" for a `Camera`, which needs them in [0, 1].
         noise: "white", "poisson" for photon noise, or "auto" for that where the picture shows it.
         white: The largest integer of the file, whose rounding is a floor under the noise.
@@ -58,9 +58,10 @@ def prepare_picture(
         raise InputError("A blur in linear light needs sRGB values from 0 to 1, at full size. Use operator=deblur.")
     y, factor = y.reshape(-1, *y.shape[-3:]), whole_number("factor", factor)
     given = kernel
-    kernel, corrections = (
-        (kernel, []) if kernel_as_is else _corrected(kernel if kernel.is_floating_point() else kernel.float())
-    )
+    of_kernel: dict[str, str] = {}
+    if not kernel_as_is:
+        kernel = kernel if kernel.is_floating_point() else kernel.float()
+        kernel, of_kernel = checked_kernel(kernel, y if factor == 1 else None)
 
     margins = [taps - 1 if boundary == "valid" else 0 for taps in kernel.shape]
     shape = (1, factor * y.shape[2] + margins[0], factor * y.shape[3] + margins[1])
@@ -69,15 +70,13 @@ def prepare_picture(
     A: Operator = blur(kernel, shape, boundary) if factor == 1 else SuperResolution(kernel, factor, shape, boundary)
 
     border = "the blur wraps around the borders" if boundary == "circular" else "the scene goes on beyond the borders"
-    assumed = {"operator": f"enlarging {factor} times; {border}" if factor > 1 else border}
-    if corrections:
-        assumed = {"corrected": "; ".join(corrections) + " (operator.kernel_as_is=true keeps it)"} | assumed
+    assumed = of_kernel | {"operator": f"enlarging {factor} times; {border}" if factor > 1 else border}
     rounding = 0.0 if white is None else 1 / (white * math.sqrt(12))
     least_noise = max(rounding, contrast(y) * (LEAST_NOISE_IF_LOSSY if lossy else LEAST_NOISE))
     weights, reason = _weights(y, noise, lossy, least_noise)
     if weights is not None:
         assumed["weights"] = f"for photon noise, {reason} (noise=white makes them equal)"
-    changes = [Change("operator.kernel_as_is", given, kernel)] * bool(corrections)
+    changes = [Change("operator.kernel_as_is", given, kernel)] * ("corrected" in assumed)
     return InverseProblem(A, y, A.visible, assumed, weights, least_noise, changes)
 
 
@@ -94,19 +93,3 @@ def _weights(y: Tensor, noise: str, lossy: bool, least_noise: float) -> tuple[Te
     if grain is not None and grain.rise < 1.2 and quantile(y, 0.9) > 2 * quantile(y, 0.1):
         warnings.warn("noise=poisson, but the noise does not grow with the light. Try noise=white.", stacklevel=3)
     return photon_weights(y, grain), "as declared"
-
-
-def _corrected(kernel: Kernel) -> tuple[Kernel, list[str]]:
-    centred = center_kernel(kernel)
-    corrections = ["the kernel's centre was on its corner"] * (centred is not kernel)
-    kernel, level = remove_background(centred)
-    if level:
-        corrections.append(f"the kernel stood on a background of {100 * level:.2g} % of its peak")
-    down, right = displacement(kernel)
-    if max(abs(down), abs(right)) > 1:
-        warnings.warn(
-            f"The kernel's light lies {down} pixels below and {right} to the right of its centre, so the result is "
-            "shifted against the picture. Crop the kernel around its light, or set operator.kernel_as_is=true.",
-            stacklevel=3,
-        )
-    return kernel, corrections

@@ -103,7 +103,9 @@ def _with_air(plan: ScanPlan, scan: Scan, given: ScanOptions) -> ScanPlan:
         level = f"{air:.3g}"
     else:
         return plan
-    return replace(plan, air=air, assumed=plan.assumed | {"air": f"its level of {level} is subtracted (air=false keeps it)"})
+    return replace(
+        plan, air=air, assumed=plan.assumed | {"air": f"its level of {level} is subtracted (air=false keeps it)"}
+    )
 
 
 def _sample(scan: Scan) -> Scan:

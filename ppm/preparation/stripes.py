@@ -119,7 +119,8 @@ def _common_size(d: np.ndarray, sectors: np.ndarray, center: float, floor: float
     # It shows best in the fourth difference, where an object leaves least. The squares of those taps sum to 70.
     fourth, error = np.diff(d, n=2), np.diff(sectors, n=2).std(axis=0, ddof=1) / np.sqrt(_SECTORS)
     # Unlike layers, stripes leave no part of the detector smooth, and are no more alike about the axis than opposed.
-    quietest = np.sqrt(np.convolve(fourth**2, np.ones(_NEAR) / _NEAR, "valid").min())
+    part = max(_NEAR, len(d) // 25)
+    quietest = np.sqrt(np.convolve(fourth**2, np.ones(part) / part, "valid").min())
     size = min(float(robust_std(fourth)), 2 * BEYOND_CHANCE * quietest)
     smooth = gaussian_filter1d(fourth, 1)  # The finest detail is sampled unlike its mirror image.
     image = _mirrored(smooth, center - 1, beside=np.nan)

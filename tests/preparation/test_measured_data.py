@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
 from ppm.io import read_scan
+from ppm.preparation import dead_columns
 from ppm.preparation import sinograms as raw
+from ppm.preparation.air import truncated_ends
 from ppm.preparation.guesses import are_counts, covers_a_full_turn
 from ppm.preparation.levels import contrast, estimate_noise
 from ppm.preparation.rotation_axis import find_axis
@@ -55,7 +57,7 @@ def test_flat_and_tiny_pictures_have_no_noise_and_some_contrast():
 def test_the_axis_is_found(views, turn, source, columns, offset):
     center = columns / 2 + offset
     sinograms, angles = scan_of_discs(views, turn, columns, center, source)
-    assert raw.is_truncated(sinograms) == (columns == 56)
+    assert any(truncated_ends(sinograms)) == (columns == 56)
     assert find_axis(sinograms, angles, parallel=source is None) == pytest.approx(center, abs=0.5)
     if source is None:
         assert covers_a_full_turn(sinograms) == (turn == 360)
@@ -72,14 +74,14 @@ def test_counts_with_faulty_pixels_give_the_line_integrals():
     counts = dark + (flat - dark) * torch.exp(-truth)
     assert are_counts(counts)
     assert not are_counts(truth)
-    assert not raw.dead_columns(truth).any()
+    assert not dead_columns(truth).any()
 
     counts[..., 40], flat[..., 40] = dark[..., 40], dark[..., 40]  # dead, and the flat field shows it
     counts[..., 60:62] = 1500  # stuck
     counts[..., 70] = dark[..., 70] + 10 + noise(60).abs()  # died after the flat field was taken
     counts[0, 7, 30], counts[0, 20] = 60000, 0  # a cosmic ray and a dropped frame
     sinograms = raw.fill_in(*raw.line_integrals(counts, flat, dark))
-    dead = raw.dead_columns(sinograms)
+    dead = dead_columns(sinograms)
     assert dead.flatten().nonzero().flatten().tolist() == [60, 61, 70]
     error = (raw.fill_in(sinograms, dead) - truth).abs()
     assert error.max() < 0.2
