@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ppm.errors import InputError
 from ppm.preparation.blur_evidence import is_sharper_if_turned, rules_out_glare, suits_spectrum_better
-from ppm.preparation.evidence import BEYOND_CHANCE, CLEARLY, PLAIN, clearly_less, robust_std, stands_out
+from ppm.preparation.evidence import BEYOND_CHANCE, CLEARLY, FAINT, PLAIN, clearly_less, robust_std, stands_out
 
 Kernel = Float[Tensor, "height width"]
 
@@ -37,7 +37,9 @@ def checked_kernel(kernel: Kernel, pictures: Tensor | None) -> tuple[Kernel, dic
     if not _is_dark(values - level, level, noise) or picture is None or prefers(kernel.max() - kernel, kernel):
         (bare, height), share = remove_background(kernel), level * values.size / values.sum()
         # Glare is no fault, unless it has a camera's noise, outshines the image, or the picture is too dark for it.
-        is_offset = noise > 0 or not 0 < share < 0.5 or picture is None or rules_out_glare(picture, share, values.shape)
+        is_offset = (
+            noise > FAINT * level or share > 0.5 or picture is None or rules_out_glare(picture, share, values.shape)
+        )
         if height and is_offset:
             kernel = bare
             clauses.append(f"the kernel stood on a background of {100 * height:.2g} % of its peak")
@@ -105,7 +107,7 @@ def _ground(values: np.ndarray) -> tuple[float, float]:
     rows, columns = (np.abs(np.linspace(-1, 1, side)) for side in values.shape)
     radius = np.hypot(rows[:, None], columns)
     outer, inner = values[radius > 1.1], values[(radius > 0.8) & (radius <= 1.1)]
-    level, noise = float(np.median(outer)), float(robust_std(outer))
+    level, noise = float(np.median(outer)), float(robust_std(np.diff(outer, n=2)) / np.sqrt(6))
     chance, height = noise / np.sqrt(min(outer.size, inner.size)), np.abs(values - level).max()
     slack = PLAIN * min(abs(level), PLAIN * height) + min(BEYOND_CHANCE * chance, CLEARLY * PLAIN**2 * height)
     is_even = abs(np.median(inner) - level) <= slack

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from ppm.preparation.evidence import BEYOND_CHANCE, clearly_less
+from ppm.preparation.evidence import BEYOND_CHANCE, robust_std
 from ppm.preparation.levels import contrast, estimate_noise, quantile
 
 Sinograms = Float[Tensor, "row view column"]
@@ -26,10 +26,13 @@ def line_integrals(counts: Sinograms, flat: Tensor, dark: Tensor | float = 0.0) 
     transmission = (counts - dark) / beam
     bright = torch.tensor([quantile(row, 0.9) for row in torch.atleast_3d(beam)])[:, None, None]
     faults = (beam <= 0.02 * bright) | ~(transmission > 0)
-    # No object doubles the light, not even by refraction. The flat field may have had another exposure.
-    steady = some_views(transmission.masked_fill(faults, 0)).median(-2, keepdim=True).values.numpy()
-    air = scipy.ndimage.median_filter(steady, (1, 1, 7), mode="mirror").max(axis=-1, keepdims=True).clip(1)
-    faults |= clearly_less(torch.from_numpy(air), transmission)
+    # No object adds half as much light again, not even by refraction. Noise may, or a flat field of another exposure.
+    some = some_views(transmission.masked_fill(faults, 0)).numpy()
+    usual, noise = np.median(some, axis=-2), robust_std(np.diff(some, axis=-2, append=0), axis=-2)
+    most = scipy.ndimage.median_filter(
+        np.maximum(1.5 * usual, usual + BEYOND_CHANCE * noise), [1] * (usual.ndim - 1) + [7]
+    )
+    faults |= transmission > torch.from_numpy(most.max(axis=-1, keepdims=True).clip(1.5))[..., None]
     return -transmission.masked_fill_(faults, 1).log_(), faults
 
 

@@ -41,7 +41,7 @@ def test_so_are_measured_shakes(real_data):
 @pytest.mark.parametrize(("level", "noise"), [(0, 0), (0.05, 0.001), (0.01, 0), (2, 0.01)])
 def test_a_corner_and_a_background_are_undone(shape, level, noise):
     clean = bead(*shape)
-    seen = clean / clean.max() + level + noise * np.random.default_rng(0).standard_normal(shape)
+    seen = clean / clean.max() + level + noise * torch.from_numpy(np.random.default_rng(0).standard_normal(shape))
     for stored in (seen, torch.fft.ifftshift(seen)):
         kernel, found = remove_background(center_kernel(stored / stored.sum()))
         assert (kernel - clean).abs().sum() < 0.002 + 12 * noise
