@@ -37,6 +37,7 @@ data: auto        # counts, transmission or integrals
 flat: null        # a file or folder of flat fields, or their level as a number
 dark: null
 rows: null        # detector rows, as 5 or 0:16; null is all
+direction: auto   # given, or reversed to negate the angles; auto stops at a fan that turns the other way
 view_step: 1      # use every n-th view
 stack: null       # whether the pages of a stack, or the files of a folder, are projections or sinograms
 transpose: null   # true if views are columns; null is false, but checked against the data
@@ -51,7 +52,6 @@ rings: true
 air: true          # a level that the flat field or a changing beam leaves in the air
 wide_object: true  # an object wider than the detector
 offset_axis: true  # a full turn with the axis near the detector's end
-direction: true    # a fan that turns the other way
 
 hydra:
   run: {dir: .}

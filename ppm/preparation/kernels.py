@@ -47,6 +47,8 @@ def checked_kernel(kernel: Kernel, pictures: Tensor | None) -> tuple[Kernel, dic
             assumed["glare"] = (
                 f"{100 * share:.2g} % of the kernel is even, and is kept (subtract it if it is an offset)"
             )
+    elif not prefers(kernel, kernel.max() - kernel):
+        warnings.warn("The kernel is dark on a bright ground. Invert it, unless the blur is hollow.", stacklevel=3)
     if picture is not None and is_sharper_if_turned(picture, kernel.double().numpy()):
         kernel = kernel.flip(0, 1)
         clauses.append("the kernel is turned by 180°, which gives clearly sharper edges")

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ppm.errors import InputError
 from ppm.preparation.air import edges, shadow, truncated_ends
-from ppm.preparation.evidence import clearly_less
 from ppm.preparation.sinograms import Sinograms
 
 _MANY_VIEWS, _FEWEST_COLUMNS = 16, 8
@@ -94,16 +93,6 @@ def match_fan(sinograms: Sinograms, angles: Float[Tensor, " view"], center: floa
             difference, bounds=(center - reach, center + reach), options={"xatol": 0.03}
         )
     return Mirror(float(best.x), float(best.fun), bool(best.fun < _GOOD_MATCH))
-
-
-def fan_direction(
-    sinograms: Sinograms, angles: Float[Tensor, " view"], center: float, focal_length: float
-) -> tuple[int, float]:
-    """1, or −1 if the angles explain a fan's rays clearly better with the other sign; and the axis for that sign."""
-    forward, backward = (match_fan(sinograms, sign * angles, center, focal_length) for sign in (1, -1))
-    if backward.is_convincing and clearly_less(backward.difference, forward.difference):
-        return -1, backward.center
-    return 1, forward.center if forward.is_convincing else center
 
 
 def _centre_of_symmetry(sinogram: np.ndarray, theta: np.ndarray, parallel: bool) -> Mirror | None:

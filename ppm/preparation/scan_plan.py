@@ -22,7 +22,7 @@ from ppm.preparation.photons import Photons, count_photons
 from ppm.preparation.problem import Change
 from ppm.preparation.stripes import dead_columns, find_stripes
 
-CORRECTIONS = ("dead_pixels", "zingers", "rings", "air", "wide_object", "offset_axis", "direction")
+CORRECTIONS = ("dead_pixels", "zingers", "rings", "air", "wide_object", "offset_axis")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +46,7 @@ class ScanOptions:
         air: Subtract the level of the air, where the flat field or a changing beam leaves one.
         wide_object: Solve for what lies around the slice too.
         offset_axis: Reconstruct all that a full turn has seen, where the axis is near the detector's end.
-        direction: Negate the angles of a fan that turns the other way.
+        direction: "given", or "reversed" to negate the angles. "auto" refuses a fan that turns the other way.
     """
 
     data: str = "auto"
@@ -66,11 +66,13 @@ class ScanOptions:
     air: bool = True
     wide_object: bool = True
     offset_axis: bool = True
-    direction: bool = True
+    direction: str = "auto"
 
     def __post_init__(self) -> None:
         if self.data not in ("auto", "counts", "transmission", "integrals"):
             raise InputError(f"data must be auto, counts, transmission or integrals, but it is {self.data!r}.")
+        if self.direction not in ("auto", "given", "reversed"):
+            raise InputError(f"direction must be auto, given or reversed, but it is {self.direction!r}.")
         whole_number("view_step", self.view_step)
         if isinstance(self.center, bool) or not isinstance(self.center, int | float | None):
             raise InputError(f"operator.center must be a detector column, but it is {self.center!r}.")

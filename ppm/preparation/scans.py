@@ -6,6 +6,7 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,11 +15,11 @@ from ppm.io.scans import Scan
 from ppm.io.scans.scan import FEWEST_VIEWS, sample_of
 from ppm.preparation import field_of_view, guesses
 from ppm.preparation.air import air_level, air_offset, beam_drift, shadow
-from ppm.preparation.evidence import CLEARLY
+from ppm.preparation.evidence import CLEARLY, clearly_less
 from ppm.preparation.levels import quantile
 from ppm.preparation.photons import count_photons
 from ppm.preparation.problem import InverseProblem, check_result_size
-from ppm.preparation.rotation_axis import fan_direction, find_axis
+from ppm.preparation.rotation_axis import find_axis, match_fan
 from ppm.preparation.scan_plan import ScanOptions, ScanPlan, describe_repairs
 from ppm.preparation.sinograms import Sinograms, line_integrals
 
@@ -73,15 +74,10 @@ def plan_scan(scan: Scan, **options: Any) -> ScanPlan:
         plan = replace(plan, center=_center(scan, y[:, 0], angles, starved, given)[0], rings=given.rings)
     sinograms, assumed = plan.apply(scan).y[:, 0], dict(plan.assumed)
     center, source = _center(scan, sinograms, angles, starved, given)
-    if (fan := given.fan()) and given.direction:
-        focal_length = (fan["source_distance"] + fan["detector_distance"]) / fan["detector_spacing"]
-        sign, matched = fan_direction(sinograms, angles, center, focal_length)
-        angles, center = sign * angles, matched if given.center is None else center
-        if sign < 0:
-            assumed["direction"] = (
-                "opposite rays agree only if the fan turns the other way, so operator.angles are negated. If it is "
-                "the detector that is flipped, the slices are mirrored (direction=false keeps the angles)"
-            )
+    if given.direction == "reversed":
+        angles, assumed["angles"] = -angles, f"{assumed['angles']}; negated"
+    if given.fan():
+        center = _checked_fan(sinograms, angles, center, given, name)
     # To a tenth of a pixel, so that scans from one set-up share their map.
     center = round(center, 1) if given.center is None else center
     assumed["axis"] = f"column {center:g}, {source}"
@@ -97,7 +93,9 @@ def _with_air(plan: ScanPlan, scan: Scan, given: ScanOptions) -> ScanPlan:
     sinograms = plan.apply(scan).y[:, 0]
     # The slab of a tilt series thickens as it tilts, which looks like a fading beam.
     drift = None if scan.origin.is_centred else beam_drift(sinograms)
-    if drift is not None and (air := air_offset(sinograms - sinograms.new_tensor(drift)[:, None])) is not None:
+    air = None if drift is None else air_offset(sinograms - sinograms.new_tensor(drift)[:, None])
+    # So does a wide object as it turns, but its level never comes near zero.
+    if drift is not None and air is not None and clearly_less(air + drift.min(), np.ptp(drift)):
         plan, level = replace(plan, drift=drift.tolist()), f"{air + drift.min():.3g} to {air + drift.max():.3g}"
     elif air := air_offset(sinograms):
         level = f"{air:.3g}"
@@ -195,6 +193,21 @@ def _center(scan: Scan, sinograms: Sinograms, angles: Tensor, starved: bool, giv
     if abs(center / last - 0.5) > 0.25 and not field_of_view.has_offset_axis(sinograms, angles, center):
         warnings.warn("The axis is far from the detector's middle. Check the angles and transpose.", stacklevel=3)
     return center, f"{source} (set operator.center to correct it)"
+
+
+def _checked_fan(sinograms: Sinograms, angles: Tensor, center: float, given: ScanOptions, name: str) -> float:
+    """The axis of a fan as its opposite rays have it, if they bear out the way that it turns."""
+    fan = given.fan()
+    focal_length = (fan["source_distance"] + fan["detector_distance"]) / fan["detector_spacing"]
+    forward, backward = (match_fan(sinograms, sign * angles, center, focal_length) for sign in (1, -1))
+    # Negated angles and a flipped detector give the same rays, and mirror images. Only the user knows which it is.
+    if given.direction == "auto" and backward.is_convincing and clearly_less(backward.difference, forward.difference):
+        raise InputError(
+            f"The fan of {name} turns the other way: only then do its opposite rays agree. Set direction=reversed, "
+            "which negates operator.angles. If it is really the detector that is flipped, the slices are then mirror "
+            "images. direction=given goes on as it is."
+        )
+    return forward.center if forward.is_convincing and given.center is None else center
 
 
 def _weight_unit(scan: Scan, beam: str | None, given: ScanOptions) -> float | None:

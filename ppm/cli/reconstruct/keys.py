@@ -35,7 +35,7 @@ CHOOSE_AN_OPERATOR = (
     "operator=xct for a parallel-beam scan or operator=fan for a fan-beam one."
 )
 SOLVER_KEYS = ("sigma", "gamma", "strength", "nonnegative", "iterations", "steps", "tol", "model", "training_steps")
-SCAN_KEYS = ("data", "view_step", "weights", *CORRECTIONS)
+SCAN_KEYS = ("data", "direction", "view_step", "weights", *CORRECTIONS)
 READING_KEYS = ("rows", "stack", "transpose", "flat", "dark")
 GEOMETRY_KEYS = ("center", "shape", "source_distance", "detector_distance", "detector_spacing", "backend", "circle")
 # These change where and whether a result is made, and not its pixels.
