@@ -1,2 +1,2 @@
-name: auto  # the best on noise of spectral, blocks and dense
+name: auto  # the best on noise of spectral, blocks, dense and bank
 megabytes: null  # the most memory for its weights; null is 256

@@ -8,6 +8,8 @@ recipe:
   name: paper
   steps: null  # stops early, on the schedule of all the epochs
   epochs: 100
+  noise: white
+  pool: null
   batch: 96
   patch: null
   learning_rate: 1.0e-4

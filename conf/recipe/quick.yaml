@@ -2,6 +2,8 @@
 name: quick
 steps: auto
 epochs: null
+noise: auto  # white or coloured
+pool: auto  # how many samples loss=error solves and goes round; null solves each afresh
 batch: auto
 patch: auto  # null trains on the whole operator
 learning_rate: auto

@@ -1,5 +1,6 @@
 """Networks that stand in for the inverse in the proximal map."""
 
+from ppm.networks.bank import Bank
 from ppm.networks.base import Network
 from ppm.networks.blocks import Blocks
 from ppm.networks.catalogue import NETWORKS, build_network, restore_network
@@ -8,4 +9,15 @@ from ppm.networks.drunet import DRUNet
 from ppm.networks.gated import Gated
 from ppm.networks.spectral import Spectral
 
-__all__ = ["NETWORKS", "Blocks", "DRUNet", "Dense", "Gated", "Network", "Spectral", "build_network", "restore_network"]
+__all__ = [
+    "NETWORKS",
+    "Bank",
+    "Blocks",
+    "DRUNet",
+    "Dense",
+    "Gated",
+    "Network",
+    "Spectral",
+    "build_network",
+    "restore_network",
+]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ppm.batched import Images, PerImage
-from ppm.networks.base import Inverse
+from ppm.krylov import Inverse
 from ppm.networks.spectrum import mean_spectrum, point_response
 from ppm.operators import LinearOperator, NonlinearOperator
 from ppm.operators.filtering import filtered

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property, partial
 from typing import Any, ClassVar, Literal, Self
 
@@ -11,10 +11,8 @@ from torch import Tensor, nn
 
 from ppm.batched import Images, Measurements, PerImage
 from ppm.errors import InputError
+from ppm.krylov import Inverse, Side
 from ppm.operators import LinearOperator
-
-Side = Literal["image", "measurement"]
-Inverse = Callable[[Tensor], Tensor]
 
 MARGIN = 1.1
 """Training draws λ a little past both ends of a range, so that they are not the edge of what the network has seen."""
@@ -38,6 +36,8 @@ class Network(nn.Module):
     side: Side = "image"
     symmetric: bool = False
     """Whether it is linear and symmetric, so that CG needs to remember only its last direction."""
+    both_sides: bool = False
+    """Whether `correction` does more than ``forward`` on its side, which alone is then the preconditioner."""
     exact: bool = False
     """Whether set-up alone has made the network exact, so that training could only harm it."""
     operators: ClassVar[Literal["linear", "nonlinear", "any"]] = "any"
@@ -97,9 +97,16 @@ class Network(nn.Module):
             return self.image_correction(A, A.adjoint(r), lam)
         return A.adjoint(self.at(self.lam if lam is None else lam)(r))
 
+    def corrections(self, A: LinearOperator, r: Measurements, lam: float | PerImage) -> list[Images]:
+        """What training holds against the true h: the `correction` and, with `both_sides`, that of its side alone."""
+        return [self.correction(A, r, lam)]
+
     def image_correction(self, A: LinearOperator, z: Images, lam: float | PerImage | None = None) -> Images:
         """h from z = Aᵀr, on the image side."""
-        h = self.at(self.lam if lam is None else lam)(z)
+        return self._confined(A, self.at(self.lam if lam is None else lam)(z))
+
+    @staticmethod
+    def _confined(A: LinearOperator, h: Images) -> Images:
         return h if (support := A.support(h)) is None else h * support
 
     def at(self, lam: float | PerImage) -> Inverse:
@@ -123,7 +130,7 @@ class Network(nn.Module):
 
     def place(self, lam: float | PerImage | None) -> PerImage:
         """Where λ lies in the range, from −1 to 1."""
-        return ((self.each(lam) / self.lam).log() / math.log(self.span)).clamp(-MARGIN, MARGIN)
+        return ((self.each(lam) / self.lam).log() / (math.log(self.span) or math.inf)).clamp(-MARGIN, MARGIN)
 
     @cached_property
     def dtype(self) -> torch.dtype:
@@ -178,3 +185,38 @@ def new_drift(like: Tensor, span: float) -> nn.Parameter | None:
 def drifted(drift: Tensor, t: PerImage) -> Tensor:
     """a t + b t² + c t³ at each image's `Network.place`, in orthogonal polynomials, so that no two terms compete."""
     return torch.tensordot(torch.stack([t, t**2 - 0.4, t**3 - 0.7 * t], dim=1), drift, dims=1)
+
+
+class FactorCache:
+    """Holds tensors derived from frozen weights, until one of their sources is changed in place, or starts to train."""
+
+    def __init__(self) -> None:
+        self._versions: list[tuple[Tensor, int]] = []
+        self._values: tuple[Tensor, ...] = ()
+        self._key: Hashable = None
+
+    def values(self, key: Hashable = None) -> tuple[Tensor, ...]:
+        """The tensors kept under ``key``, or none if they are out of date."""
+        if key != self._key:
+            return ()
+        for source, version in self._versions:
+            if source._version != version or source.requires_grad:
+                return ()
+        return self._values
+
+    def make(
+        self, derive: Callable[[], tuple[Tensor, ...]], sources: list[Tensor], key: Hashable = None
+    ) -> tuple[Tensor, ...]:
+        # An inference tensor has no version to watch.
+        if any(source.requires_grad or source.is_inference() for source in sources):
+            self._versions, self._values = [], ()
+            return derive()
+        # What is made in inference mode could not take part in a later backward pass.
+        with torch.inference_mode(False):
+            self._values, self._key = derive(), key
+        self._versions = [(source, source._version) for source in sources]
+        return self._values
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy starts empty, since its owner's weights are copies too."""
+        return FactorCache, ()

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from ppm.batched import PerImage
 from ppm.errors import InputError
-from ppm.networks.base import Inverse, LinearNetwork, Network
+from ppm.krylov import Inverse
+from ppm.networks.base import LinearNetwork, Network
 from ppm.networks.lines import Lines, find_lines
 from ppm.operators import LinearOperator
 from ppm.operators.rotations import Rotations

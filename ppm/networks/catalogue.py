@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from ppm.checks import positive_number, require_finite
 from ppm.errors import InputError
+from ppm.networks.bank import Bank
 from ppm.networks.base import Network
 from ppm.networks.blocks import Blocks, LineBlocks, TurningBlocks
 from ppm.networks.dense import Dense
@@ -19,13 +20,16 @@ from ppm.networks.drunet import DRUNet, SmallDRUNet
 from ppm.networks.gated import Gated
 from ppm.networks.lines import find_lines
 from ppm.networks.own import as_network, check_network
-from ppm.networks.spectral import Spectral, energy_gain
+from ppm.networks.spectral import Spectral
+from ppm.networks.trial import Trial
 from ppm.operators import LinearOperator, Operator
 from ppm.precision import full_precision
 from ppm.ratios import NumberOrRange, Ratios
 
-NETWORKS: dict[str, Any] = {kind.name: kind for kind in (DRUNet, SmallDRUNet, Spectral, Dense, Blocks, Gated)}
+NETWORKS: dict[str, Any] = {kind.name: kind for kind in (DRUNet, SmallDRUNet, Spectral, Bank, Dense, Blocks, Gated)}
 MEGABYTES = 256.0
+# An untrained call that is nearer than this leaves too little for the bank, whose call costs several filters.
+_NEAR_A_CONVOLUTION = 0.15
 
 Model = str | nn.Module | Callable[..., nn.Module]
 """A name in `NETWORKS` or ``"auto"``; a module; or a class, function or ``partial`` that makes one."""
@@ -34,7 +38,7 @@ Model = str | nn.Module | Callable[..., nn.Module]
 def network_class(model: Model, A: Operator | None = None) -> Any:
     """The class whose attributes speak for ``model``. For ``auto`` that is the choice for which training matters."""
     if isinstance(model, str) and model == "auto":
-        return Spectral if A is None or A.is_linear else Gated
+        return Bank if A is None or A.is_linear else Gated
     if isinstance(model, str) or not callable(model):
         if not isinstance(model, str) or model not in NETWORKS:
             raise InputError(f"model must be one of auto, {', '.join(NETWORKS)}, or a module, but it is {model!r}.")
@@ -85,26 +89,30 @@ def _made(model: Model, kind: Any, A: Operator, ratios: Ratios, options: dict[st
     return set_up(A, ratios.lam, *arguments, **options, **span)
 
 
-def best_network(A: LinearOperator, lam: float, megabytes: float = MEGABYTES, *, span: float = 1.0) -> Network:
-    """An exact network wins, the smallest first. The others are compared as they are set up, at the lowest λ.
+def best_network(
+    A: LinearOperator, lam: float, megabytes: float = MEGABYTES, will_train: bool = True, *, span: float = 1.0
+) -> Network:
+    """An exact network wins, the smallest first. The others are compared by their true error, at the lowest λ.
 
     Args:
         megabytes: The most that the weights of blocks may take. The spectral network is a few images in size.
+        will_train: Without training, the bank would not repay its set-up.
     """
-    budget = positive_number("megabytes", megabytes) * 2**20
     spectral = Spectral.for_operator(A, lam, span=span)
-    if spectral.exact or not A.exact_adjoint or A.normal_spectrum() is not None:
+    if spectral.exact or not A.exact_adjoint or (A.normal_spectrum() is not None and not will_train):
         return spectral
+    budget, trial = positive_number("megabytes", megabytes) * 2**20, Trial(A, lam / span)
     if (lines := find_lines(A)) is not None and lines.bytes <= budget:
         return LineBlocks.of(A, lines, lam, span)
-    if (rotations := A.rotations()) is None:
-        return spectral
-    if (dense := Dense.if_small(A, lam, span, budget)) is not None:
-        return dense
-    if TurningBlocks.bytes(rotations) > budget:
-        return spectral
-    turning = TurningBlocks.of(A, rotations, lam, span).to(A.device)
-    return max(spectral, turning, key=lambda network: energy_gain(network, A, lam / span)[0])
+    best = spectral
+    if (rotations := A.rotations()) is not None:
+        if (dense := Dense.if_small(A, lam, span, budget)) is not None:
+            return dense
+        if TurningBlocks.bytes(rotations) <= budget:
+            best = min(spectral, TurningBlocks.of(A, rotations, lam, span).to(A.device), key=trial.one_call_error)
+    if will_train and trial.one_call_error(best) > _NEAR_A_CONVOLUTION:
+        return Bank.for_operator(A, lam, span=span)
+    return best
 
 
 def require_suitable(network: Network | type[Network], A: Operator) -> None:

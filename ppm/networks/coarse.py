@@ -1,7 +1,7 @@
-"""A dense layer on the smoothest cosine modes, where the borders part an inverse furthest from a convolution."""
+"""Dense layers on the smoothest cosine modes, where an inverse is furthest from a convolution."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,7 @@ from ppm.batched import PerImage
 from ppm.networks.base import drifted, new_drift
 
 _MOST_MODES = 256
+_VALUES_AT_ONCE = 2**17
 
 
 def mode_counts(sides: Sequence[int]) -> tuple[int, ...]:
@@ -57,6 +58,62 @@ class CoarseLayer(nn.Module):
     def _factors(self, D: Tensor, C: Tensor) -> tuple[Tensor, ...]:
         bases = (getattr(self, f"basis{axis}") for axis in range(len(self.modes)))
         return (D[..., None] * (C + C.mT) * D[..., None, :], *bases)
+
+
+class Deflation(nn.Module):
+    """b ↦ Uᵀ S (U K Uᵀ)⁻¹ S U b + (I − Uᵀ T U) rest((I − Uᵀ T U) b), for K = AᵀA + λI and the modes U of all channels.
+
+    A scan's largest eigenvalues are those of its smoothest modes, so ``rest`` meets a far smaller condition number. The
+    diagonals S and T are learned, and hand the last third of the modes over to it gradually.
+    """
+
+    vectors: Tensor
+    values: Tensor
+
+    def __init__(self, shape: Sequence[int], modes: Sequence[int]) -> None:
+        super().__init__()
+        self.modes, size, share = tuple(modes), shape[0] * math.prod(modes), torch.ones(shape[0])
+        for axis, (side, count) in enumerate(zip(shape[1:], modes, strict=True)):
+            self.register_buffer(f"basis{axis}", _cosine_basis(side, count))
+            share = share[..., None] * (3 - 3 * torch.arange(count) / count).clamp_max(1)
+        self.taken, self.given = nn.Parameter(share), nn.Parameter((1 - (1 - share) ** 2).sqrt())
+        self.register_buffer("vectors", torch.zeros(size, size))
+        self.register_buffer("values", torch.zeros(size))
+
+    @staticmethod
+    def counts(shape: Sequence[int], most: int) -> tuple[int, ...]:
+        """How many modes to take along each axis, in proportion to its length, or nothing if there is no room."""
+        share = min(0.5, (most / math.prod(shape)) ** (1 / (len(shape) - 1)))
+        counts = tuple(max(1, int(share * side + 1e-9)) for side in shape[1:])
+        return counts if shape[0] * math.prod(counts) <= most else ()
+
+    def start(self, gram: Callable[[Tensor], Tensor]) -> None:
+        """Probe U AᵀA Uᵀ, whose eigenvectors serve every λ."""
+        bases, size = self._bases(), len(self.values)
+        at_once = max(1, _VALUES_AT_ONCE // (len(self.taken) * math.prod(U.shape[1] for U in bases)))
+        impulses = torch.eye(size, dtype=self.values.dtype, device=self.values.device).view(size, *self.taken.shape)
+        rows = [along_axes(gram(along_axes(part, [U.T for U in bases])), bases) for part in impulses.split(at_once)]
+        matrix = torch.cat(rows).flatten(1).double()
+        values, vectors = torch.linalg.eigh((matrix + matrix.T) / 2)
+        self.values.copy_(values.clamp_min(0))
+        self.vectors.copy_(vectors)
+
+    def forward(self, b: Tensor, lam: PerImage, rest: Callable[[Tensor], Tensor]) -> Tensor:
+        bases = self._bases()
+        back, c = [U.T for U in bases], along_axes(b, bases)
+        p = rest(b - along_axes(self.taken * c, back))
+        solved = ((self.given * c).flatten(1) @ self.vectors / (self.values + lam[:, None])) @ self.vectors.T
+        return p + along_axes(self.given * solved.view(c.shape) - self.taken * along_axes(p, bases), back)
+
+    def _bases(self) -> list[Tensor]:
+        return [getattr(self, f"basis{axis}") for axis in range(len(self.modes))]
+
+
+def along_axes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """Each of the last axes of x, multiplied by its matrix."""
+    for axis, matrix in enumerate(matrices, start=-len(matrices)):
+        x = matrix @ x if axis == -2 else (x.movedim(axis, -1) @ matrix.T).movedim(-1, axis)
+    return x
 
 
 def apply_coarse(b: Tensor, coupling: Tensor, *bases: Tensor) -> Tensor:

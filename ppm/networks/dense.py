@@ -15,7 +15,8 @@ from torch import Tensor, nn
 
 from ppm.batched import PerImage, spread
 from ppm.errors import InputError
-from ppm.networks.base import Inverse, LinearNetwork, Side
+from ppm.krylov import Inverse, Side
+from ppm.networks.base import LinearNetwork
 from ppm.networks.blocks import MOST_BYTES, eigen, through_eigenvectors
 from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise

@@ -83,7 +83,7 @@ class DRUNet(Network):
             normalize: scale input and output to about unit variance, whatever ‖A‖ and λ are.
         """
         if len(A.input_shape) != 3:
-            raise InputError(f"DRUNet needs images, (channel, height, width), not {A.input_shape}. Use 'spectral'.")
+            raise InputError(f"DRUNet needs images, (channel, height, width), not {A.input_shape}. Use model=auto.")
         if padding not in ("auto", "zeros"):
             raise InputError(f"padding must be 'auto' or 'zeros', but it is {padding!r}.")
         scales = _unit_scales(A, lam) if normalize else (1.0, 1.0)

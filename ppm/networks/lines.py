@@ -82,5 +82,16 @@ def find_lines(A: LinearOperator) -> Lines | None:
         return None
     if len(shape) > 1 and is_free(0):
         return Lines(shape, (0, *free), paired=False)
-    is_paired = len(shape) > 1 and shape[0] == 2 and commutes(lambda z: torch.stack([-z[:, 1], z[:, 0]], dim=1))
-    return Lines(shape, free, is_paired)
+    return Lines(shape, free, len(shape) > 1 and treats_as_complex(A.normal, x))
+
+
+def treats_as_complex(gram: Callable[[Tensor], Tensor], x: Tensor) -> bool:
+    """Whether ``gram`` commutes with a factor i, if the two channels of the probe x are one complex number."""
+
+    def times_i(z: Tensor) -> Tensor:
+        return torch.stack([-z[:, 1], z[:, 0]], dim=1)
+
+    if x.shape[1] != 2:
+        return False
+    expected = times_i(gram(x)).double()
+    return bool((gram(times_i(x)) - expected).norm() <= _TOLERANCE * expected.norm())

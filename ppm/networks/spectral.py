@@ -1,20 +1,24 @@
 """The spectral network: linear, as the true map is, and set up from A and Aᵀ alone."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from ppm.batched import PerImage, dot, norm, ratio
-from ppm.networks.base import Inverse, LinearNetwork, Network, Side, drifted, new_drift
+from ppm.batched import PerImage, dot, ratio
+from ppm.krylov import Inverse, Side
+from ppm.networks.base import FactorCache, LinearNetwork, Network, drifted, new_drift
 from ppm.networks.coarse import CoarseLayer, apply_coarse, mode_counts
 from ppm.networks.spectrum import estimates, inverse, tapered_estimate
+from ppm.networks.trial import Trial, is_inverse
 from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise
 from ppm.operators.filtering import filtered
+
+_TRIAL_STEPS = 3
 
 
 class Spectral(LinearNetwork):
@@ -55,11 +59,14 @@ class Spectral(LinearNetwork):
         self._cache = FactorCache()
 
     @classmethod
-    def for_operator(cls, A: LinearOperator, lam: float, coarse: bool = True, *, span: float = 1.0) -> Network:
+    def for_operator(
+        cls, A: LinearOperator, lam: float, coarse: bool = True, by_energy: bool = False, *, span: float = 1.0
+    ) -> Network:
         """Start m at 1 / (spectrum + λ), on the side and with the estimate of the spectrum that do best on noise.
 
         Args:
             coarse: add the dense layer. Without it, and untrained, this is a circulant preconditioner.
+            by_energy: choose by the energy gained instead of the true error, as checkpoints of version 1 did.
         """
         if (known := A.normal_spectrum()) is not None:
             network = cls._started(lam, span, "image", A.input_shape, *known)
@@ -68,21 +75,21 @@ class Spectral(LinearNetwork):
             grid, spectrum = tapered_estimate(A.normal, A.input_shape, A.device)
             network = cls._started(lam, span, "image", A.input_shape, grid, spectrum)
         else:
-            network = cls._best_on_noise(A, lam, span)
+            network = cls._best_on_noise(A, lam, span, by_energy)
         if coarse and not network.exact:
             network._add_coarse_layer()
         return network
 
     @classmethod
-    def _best_on_noise(cls, A: LinearOperator, lam: float, span: float) -> Self:
-        best, best_gain = None, -math.inf
+    def _best_on_noise(cls, A: LinearOperator, lam: float, span: float, by_energy: bool) -> Self:
+        judge = partial(_energy, A, lam) if by_energy else partial(Trial(A, lam).error_after, _TRIAL_STEPS)
+        best, least = None, math.inf
         for candidate in cls._candidates(A, lam, span):
-            gain, residual = energy_gain(candidate, A, lam)
-            if residual < 1e-5:
+            if is_inverse(candidate, A, lam):
                 candidate.exact = True
                 return candidate
-            if best is None or gain > best_gain:
-                best, best_gain = candidate, gain
+            if (fault := judge(candidate)) < least or best is None:
+                best, least = candidate, fault
         assert best is not None
         return best
 
@@ -204,46 +211,9 @@ class Spectral(LinearNetwork):
         return {**self.ratio_settings(), **plain, "modes": () if self.coarse is None else self.coarse.modes}
 
 
-@torch.no_grad()
-def energy_gain(network: Network, A: LinearOperator, lam: float) -> tuple[float, float]:
-    """On one draw of noise: the energy gained at the best step in the network's direction, and the residual."""
+def _energy(A: LinearOperator, lam: float, network: Network) -> float:
+    """At the best step in the network's direction, on one draw of noise."""
     eps, w = seeded_noise(A.input_shape, 8, A.device), seeded_noise(A.output_shape, 9, A.device)
     r = (A(eps) + lam**0.5 * w) / A.norm()
     z, h = A.adjoint(r).double(), network.correction(A, r, lam).double()
-    Kh = A.normal(h) + lam * h
-    return float(ratio(dot(z, h) ** 2, dot(h, Kh))), float(norm(Kh - z) / norm(z))
-
-
-class FactorCache:
-    """Holds tensors derived from frozen weights, until one of their sources is changed in place, or starts to train."""
-
-    def __init__(self) -> None:
-        self._versions: list[tuple[Tensor, int]] = []
-        self._values: tuple[Tensor, ...] = ()
-        self._key: Hashable = None
-
-    def values(self, key: Hashable = None) -> tuple[Tensor, ...]:
-        """The tensors kept under ``key``, or none if they are out of date."""
-        if key != self._key:
-            return ()
-        for source, version in self._versions:
-            if source._version != version or source.requires_grad:
-                return ()
-        return self._values
-
-    def make(
-        self, derive: Callable[[], tuple[Tensor, ...]], sources: list[Tensor], key: Hashable = None
-    ) -> tuple[Tensor, ...]:
-        # An inference tensor has no version to watch.
-        if any(source.requires_grad or source.is_inference() for source in sources):
-            self._versions, self._values = [], ()
-            return derive()
-        # What is made in inference mode could not take part in a later backward pass.
-        with torch.inference_mode(False):
-            self._values, self._key = derive(), key
-        self._versions = [(source, source._version) for source in sources]
-        return self._values
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A copy starts empty, since its owner's weights are copies too."""
-        return FactorCache, ()
+    return -float(ratio(dot(z, h) ** 2, dot(h, A.normal(h) + lam * h)))

@@ -37,6 +37,17 @@ def filtered(x: Tensor, multiplier: Tensor, grid: Sequence[int], mixing: bool = 
     return in_pieces(back, pieces, -axes, half)
 
 
+def coloured(white: Tensor, exponent: float | Tensor) -> Tensor:
+    """Noise of mean square 1, whose amplitude falls as 1 / f to the ``exponent``: one number, or one for each image."""
+    sides = white.shape[2:] or white.shape[1:]
+    axes = [torch.fft.fftfreq(side, device=white.device) for side in sides[:-1]]
+    frequencies = torch.meshgrid(*axes, torch.fft.rfftfreq(sides[-1], device=white.device), indexing="ij")
+    f = torch.stack(frequencies).square().sum(0).sqrt().clamp_min(0.5 / max(sides))
+    power = torch.as_tensor(exponent, device=white.device).view(-1, *[1] * (white.ndim - 1))
+    x = torch.fft.irfftn(torch.fft.rfftn(white, s=sides) * f**-power, s=sides)
+    return (x / x.square().mean(tuple(range(1, x.ndim)), keepdim=True).sqrt()).to(white.dtype)
+
+
 def spectrum_of(kernel: Tensor) -> Tensor:
     """The multiplier with which `filtered` convolves by a 2-D kernel that is even about index (0, 0)."""
     real = torch.fft.rfft2(kernel, norm="forward").real.mT.contiguous()

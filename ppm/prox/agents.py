@@ -8,10 +8,10 @@ from torch import Tensor
 from ppm.batched import Images, Measurements, PerImage, dot, norm, spread, unit_norm
 from ppm.checks import require_batch, require_finite
 from ppm.errors import InputError
+from ppm.krylov import Descent, KrylovMethod
 from ppm.networks import Network
 from ppm.operators import LinearOperator, Operator
-from ppm.prox.krylov import Descent
-from ppm.prox.solver import KrylovMethod, condition_number
+from ppm.prox.solver import condition_number
 
 # Directions are kept from call to call, as many as fit in about 400 MB, and never so many that they outweigh a step.
 _KEPT_VALUES, _MOST_DIRECTIONS = 50_000_000, 8

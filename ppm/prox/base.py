@@ -13,13 +13,13 @@ from torch import Tensor, nn
 from ppm.batched import Images, Measurements, spread, unit_norm
 from ppm.checks import positive_number, require_batch, require_finite, whole_number
 from ppm.errors import InputError
+from ppm.krylov import Descent
 from ppm.operators import LinearOperator
 from ppm.operators.general import Operator, require_operator
 from ppm.operators.nonlinear import require_linear
 from ppm.prox.agents import WarmAgent
 from ppm.prox.certificate import certify
 from ppm.prox.draws import APPROXIMATE, ApproximationWarning, normal_like, perturbed
-from ppm.prox.krylov import Descent
 from ppm.prox.solver import KrylovMethod, Solution, enough_steps, iterate
 from ppm.prox.stopping import ErrorBound, Goal
 from ppm.prox.weights import Weighted, checked_weights

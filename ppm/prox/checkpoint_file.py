@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ppm.errors import InputError
-from ppm.networks import build_network
+from ppm.networks import Network, build_network, restore_network
 from ppm.networks.catalogue import network_class
 from ppm.operators import Operator, gaussian_kernel
 from ppm.operators.verification import probe_response, require_response
@@ -68,7 +68,8 @@ def migrated_record(checkpoint: Checkpoint, operator: Operator | None) -> dict[s
         Ratios.of(config["sigma"], config["gamma"]),
     )
     trained_on = A.patch(patch).to(A.device) if patch and network_class(name, A).trains_on_patches else A
-    network = build_network(name, trained_on, sigma=config["sigma"], gamma=config["gamma"], **network_options(config))
+    options = network_options(config) | ({"by_energy": True} if name == "spectral" else {})
+    network = build_network(name, trained_on, sigma=config["sigma"], gamma=config["gamma"], **options)
     return {
         "format_version": 1,
         "sigma": ratios.sigma,
@@ -76,6 +77,15 @@ def migrated_record(checkpoint: Checkpoint, operator: Operator | None) -> dict[s
         "network": {"name": network.name, "settings": network.settings()},
         "operator": operator_record(A),
     }
+
+
+def probed_network(checkpoint: Checkpoint, A: Operator) -> Network | None:
+    """The checkpoint's network, if it is one of ours whose layout was chosen by probing A."""
+    record = checkpoint["map"]["network"] if "map" in checkpoint else checkpoint["config"]["model"]
+    if record.get("own") or network_class(record["name"], A).trains_on_patches:
+        return None
+    record = record if "map" in checkpoint else migrated_record(checkpoint, A)["network"]
+    return restore_network(record["name"], record["settings"], weights_in(checkpoint)).to(A.device)
 
 
 def operator_record(A: Operator) -> dict[str, Any]:

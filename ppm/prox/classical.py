@@ -8,13 +8,13 @@ import torch
 from ppm.batched import Images, Measurements, PerImage
 from ppm.checks import positive_number, whole_number
 from ppm.errors import InputError
-from ppm.networks.base import Inverse
+from ppm.krylov import Inverse, KrylovMethod
 from ppm.operators import LinearOperator, Operator
 from ppm.precision import full_precision
 from ppm.prox.base import ProximalMap
 from ppm.prox.gauss_newton import GaussNewton
 from ppm.prox.preconditioning import preconditioner
-from ppm.prox.solver import KrylovMethod, Solution, enough_steps
+from ppm.prox.solver import Solution, enough_steps
 from ppm.prox.stopping import Goal, RelativeResidual
 
 

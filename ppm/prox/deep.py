@@ -11,8 +11,10 @@ from torch import Tensor
 
 from ppm.batched import Images, Measurements, norm
 from ppm.errors import InputError
+from ppm.krylov import PLAIN, KrylovMethod
 from ppm.networks import Network
 from ppm.networks.catalogue import Model, require_suitable
+from ppm.networks.trial import Trial
 from ppm.operators import LinearOperator, NonlinearOperator, Operator
 from ppm.operators.verification import probe_response, response_mismatch, same_response
 from ppm.prox.agents import ConvolvingAgent
@@ -20,7 +22,7 @@ from ppm.prox.base import ProximalMap
 from ppm.prox.gauss_newton import GaussNewton, Point, no_bound, refuse_gradients
 from ppm.prox.model_file import StoredMap, read_model, write_model
 from ppm.prox.preconditioning import preconditioner
-from ppm.prox.solver import KrylovMethod, Solution
+from ppm.prox.solver import Solution
 
 POOR = 0.2
 """The Res-NRMSE on noise above which a map is poor. The publication's are at 6 to 12 % on real images."""
@@ -36,6 +38,8 @@ class LearnedMap(ProximalMap):
     network: Network
     one_call_error: float | None = None
     """The Res-NRMSE of one call on noise, the worst in its range, as measured when training ended."""
+    preconditions: bool = True
+    """False if the network proved no better than plain CG, which ``solve``, ``descend`` and agents then use."""
 
     def _keep(self, network: Network) -> None:
         require_suitable(network, A := self.operator)
@@ -57,13 +61,16 @@ class LearnedMap(ProximalMap):
         """Whether one call is known to be too far off for plain calls."""
         return self.one_call_error is not None and self.one_call_error > POOR
 
+    def try_against_cg(self, trial: Trial | None = None) -> None:
+        """Set `preconditions` by the true error on noise."""
+
     def warn_if_poor(self, stacklevel: int = 2) -> None:
         if self.is_poor:
             where = " at the worst σ/γ of its range" * (self.network.span > 1)
             warnings.warn(
                 f"One call of this {self.network.name} map is {self.one_call_error:.0%} off on noise{where}, too much "
                 "for plain calls F(v, y). F.solve(v, y, tol=…) and warm agents, F.agent(y, steps=…), are right all the "
-                "same.",
+                f"same{'' if self.preconditions else ', by plain CG, which this network does not speed up'}.",
                 PoorMapWarning,
                 stacklevel=stacklevel,
             )
@@ -74,7 +81,8 @@ class LearnedMap(ProximalMap):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file that `ppm.load` opens."""
         self.require_unchanged_operator()
-        write_model(path, StoredMap(self.operator, self.network, self.sigma, self.gamma, self.one_call_error))
+        findings = self.one_call_error, self.preconditions
+        write_model(path, StoredMap(self.operator, self.network, self.sigma, self.gamma, *findings))
 
     def require_unchanged_operator(self) -> None:
         if self._response is not None and not same_response(now := probe_response(self.operator), self._response):
@@ -91,7 +99,8 @@ class LearnedMap(ProximalMap):
         low, high = self.ratios
         reach = f", for σ/γ from {low:.3g} to {high:.3g}" * (low < high)
         error = "" if self.one_call_error is None else f", one call {100 * self.one_call_error:.2g} % off on noise"
-        return f"{super().extra_repr()}, model={self.network.name}{reach}{error}"
+        unused = "" if self.preconditions else ", refined by plain CG"
+        return f"{super().extra_repr()}, model={self.network.name}{reach}{error}{unused}"
 
 
 class DeepPPM(LearnedMap):
@@ -114,13 +123,22 @@ class DeepPPM(LearnedMap):
     def inverts_exactly(self) -> bool:
         return self.network.exact_at(self.lam)
 
+    def try_against_cg(self, trial: Trial | None = None) -> None:
+        if not self.network.exact:
+            trial = trial or Trial(self.operator, self.lam, effort=60)
+            self.preconditions = trial.is_beaten_by(self._with_network(self.operator))
+
     def _method(self, A: LinearOperator) -> KrylovMethod:
+        return self._with_network(A) if self.preconditions else PLAIN
+
+    def _with_network(self, A: LinearOperator) -> KrylovMethod:
         side, memory = self.network.side, 1 if self.network.symmetric else 4
         return KrylovMethod(side, memory, preconditioner(A, self.lam, side, self.network.at))
 
     def _plain_agent(self, y: Measurements) -> Callable[[Images], Images]:
         agent = super()._plain_agent(y)
-        convolves = self.takes_one_call() and self.network.side == "image" and self.operator.normal_is_convolution
+        needs_only_z = self.network.side == "image" and not self.network.both_sides
+        convolves = self.takes_one_call() and needs_only_z and self.operator.normal_is_convolution
         return ConvolvingAgent(self.operator, self.network, self.lam, y) if convolves else agent
 
     def _direct(self, v: Images, y: Measurements) -> Solution | None:
@@ -130,7 +148,8 @@ class DeepPPM(LearnedMap):
         if self.network.side == "image":
             return self._certified(v + self.network.correction(A, r, self.lam), v, y, steps=1)
         u = self.network.at(self.lam)(r)
-        return self._certified(v + A.adjoint(u), v, y, steps=1, u=u)
+        h = self.network.correction(A, r, self.lam) if self.network.both_sides else A.adjoint(u)
+        return self._certified(v + h, v, y, steps=1, u=u)
 
 
 class NonlinearPPM(LearnedMap, GaussNewton):
@@ -188,5 +207,5 @@ def load(path: str | os.PathLike[str], operator: Operator | None = None, network
     with torch.inference_mode(False):
         stored = read_model(path, operator, network)
     F = learned_map(stored.operator, stored.network, sigma=stored.sigma, gamma=stored.gamma)
-    F.one_call_error = stored.one_call_error
+    F.one_call_error, F.preconditions = stored.one_call_error, stored.preconditions
     return F

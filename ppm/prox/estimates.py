@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ppm.batched import Images, Measurements, PerImage, norm, ratio, spread
+from ppm.krylov import Descent
 from ppm.operators import LinearOperator
 from ppm.prox.certificate import certify
-from ppm.prox.krylov import Descent
 
 
 class Estimate:

@@ -10,14 +10,13 @@ from torch import Tensor
 from ppm.batched import Images, Measurements, PerImage, dot, norm, spread, unit_norm
 from ppm.checks import positive_number, whole_number
 from ppm.errors import InputError
+from ppm.krylov import Descent, Inverse
 from ppm.networks.average_jacobian import typical_inverse
-from ppm.networks.base import Inverse
 from ppm.operators import NonlinearOperator
 from ppm.operators.general import Operator, require_operator
 from ppm.precision import full_precision
 from ppm.prox.agents import checked_start
 from ppm.prox.base import ProximalMap
-from ppm.prox.krylov import Descent
 from ppm.prox.solver import Solution
 
 _MOST_INNER_STEPS, _INNER_REDUCTION = 200, 0.1

@@ -41,6 +41,7 @@ class StoredMap(NamedTuple):
     sigma: float
     gamma: float
     one_call_error: float | None = None  # Version 1 and checkpoints have none.
+    preconditions: bool = True
 
     def record(self) -> Record:
         """All but the weights, as JSON values."""
@@ -52,6 +53,7 @@ class StoredMap(NamedTuple):
             "sigma": self.sigma,
             "gamma": self.gamma,
             "one_call_error": self.one_call_error,
+            "preconditions": self.preconditions,
             "network": {"name": network.name, "settings": settings, "own": own},
             "operator": operator_record(self.operator),
         }
@@ -138,8 +140,10 @@ def stored_map(record: Record, weights: dict[str, Tensor], operator: Operator | 
         network = restore_network(stored["name"], stored["settings"], weights)
     else:
         network = _own_network(own, stored, weights, A)
-    error = record.get("one_call_error")
-    return StoredMap(A, network, record["sigma"], record["gamma"], None if error is None else float(error))
+    error, preconditions = record.get("one_call_error"), bool(record.get("preconditions", True))
+    return StoredMap(
+        A, network, record["sigma"], record["gamma"], None if error is None else float(error), preconditions
+    )
 
 
 def _own_network(own: Model, stored: Record, weights: dict[str, Tensor], A: Operator) -> Network:

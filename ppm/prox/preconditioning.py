@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from ppm.batched import PerImage, spread
-from ppm.networks.base import Inverse, Side
+from ppm.krylov import Descent, Inverse, Side
 from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise
-from ppm.prox.krylov import Descent
 from ppm.prox.weights import Weighted
 
 

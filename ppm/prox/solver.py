@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from ppm.batched import Images, Measurements, PerImage, norm
-from ppm.networks.base import Inverse, Side
+from ppm.krylov import Descent, KrylovMethod
 from ppm.operators import LinearOperator
 from ppm.precision import full_precision
 from ppm.prox.estimates import DualEstimate, Estimate
-from ppm.prox.krylov import Descent
 from ppm.prox.preconditioning import Watch
 from ppm.prox.stopping import Goal
 
@@ -28,18 +27,6 @@ class Solution:
     converged: Tensor
     error_bound: PerImage
     """At least the Res-NRMSE of ``value``, as a fraction; ``inf`` where nothing can be said."""
-
-
-@dataclass(frozen=True)
-class KrylovMethod:
-    """Which descent to run; see `Descent`."""
-
-    side: Side = "image"
-    memory: int = 1
-    precondition: Inverse | None = None
-
-    def right_hand_side(self, A: LinearOperator, r: Measurements) -> Tensor:
-        return A.adjoint(r) if self.side == "image" else r
 
 
 def enough_steps(A: LinearOperator, lam: float, tol: float) -> int:

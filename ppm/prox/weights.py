@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ppm.batched import Images, Measurements, PerImage, ratio, spread
 from ppm.errors import InputError
-from ppm.networks.base import Side
+from ppm.krylov import Side
 from ppm.operators import LinearOperator
 
 

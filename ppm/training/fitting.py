@@ -37,6 +37,7 @@ def fit(
     optimizer: Callable[..., torch.optim.Optimizer] | None = None,
     schedule: Callable[..., Any] | None = None,
     init: Origin | None = None,
+    noise: str | None = None,
 ) -> LearnedMap:
     """Learn F(v; y) = argmin ‖y − A x‖² / (2σ²) + ‖x − v‖² / (2γ²) from noise, on the device of ``A``.
 
@@ -44,12 +45,12 @@ def fit(
         A: Any operator. Its linearity and transpose, or its Jacobian, are tested first.
         sigma: The standard deviation of the noise in y, or a range of them as (low, high).
         gamma: How far F may move from v, or a range. One map then serves every σ/γ that the two ranges give.
-        model: ``auto`` takes the best on noise of ``spectral``, ``blocks`` and ``dense``, or ``gated`` for a nonlinear
-            operator. ``F.network.name`` says which. There are also ``drunet_small`` and ``drunet``.
+        model: ``auto`` takes the best on noise of ``spectral``, ``blocks``, ``dense`` and ``bank``, or ``gated`` for a
+            nonlinear operator. ``F.network.name`` says which. There are also ``drunet_small`` and ``drunet``.
             Or your own: any module from z to h, or a `ppm.networks.Network`. A copy of it is trained.
         seed: Fixes the first weights and the noise. torch's global generator is neither used nor changed.
         steps: Optimiser steps. With 0 the network is only set up from A and Aᵀ.
-        loss: ``published``, ``energy``, or a `ppm.training.losses.Loss` of your own.
+        loss: ``published``, ``energy``, ``error``, or a `ppm.training.losses.Loss` of your own.
         batch: Samples in a step.
         learning_rate: The peak of the schedule. Like the three above, it defaults to the model's quick recipe.
         progress: Show a bar on standard error, with the Res-NRMSE on noise.
@@ -57,12 +58,13 @@ def fit(
         optimizer: Makes the optimiser from the weights, in place of Adam; see `ppm.training.Recipe`.
         schedule: Makes the scheduler from the optimiser, in place of the warm-up and cosine.
         init: A map, model file or run folder of the same model, whose weights training starts from.
+        noise: ``white`` or ``coloured``, by default as in the model's quick recipe. The published loss needs white.
 
     Returns:
-        The map with the weights of the lowest validation loss. If its ``one_call_error`` is large, there is a
+        The map with the weights that validated best. If its ``one_call_error`` is large, there is a
         `PoorMapWarning`. For a range, its σ and γ are the geometric middles.
     """
-    changes = {"steps": steps, "batch": batch, "learning_rate": learning_rate}
+    changes = {"steps": steps, "batch": batch, "learning_rate": learning_rate, "noise": noise}
     changes |= {"loss": loss, "optimizer": optimizer, "schedule": schedule}  # type: ignore[dict-item]
     options = {} if megabytes is None else {"megabytes": megabytes}
     # The caller may be in the middle of inference.

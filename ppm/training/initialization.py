@@ -1,5 +1,6 @@
 """What a training starts from: its problem, its recipe, and a network with fresh weights or those of another run."""
 
+import json
 import os
 from pathlib import Path
 from typing import Any
@@ -29,8 +30,12 @@ def set_up(
     recipe: Recipe | dict[str, Any],
     options: dict[str, Any],
     init: Origin | None = None,
+    resumed: Network | None = None,
 ) -> tuple[Problem, Network, Recipe]:
-    """All that a training starts from, checked. ``recipe`` is a whole one, or changes to the network's quick one."""
+    """All that a training starts from, checked. ``recipe`` is a whole one, or changes to the network's quick one.
+
+    A ``resumed`` network of ours is taken if set-up now chooses another, as a new release or device may.
+    """
     require_operator(A)
     kind, is_a_range = network_class(model, A), Ratios.of(sigma, gamma).span > 1
 
@@ -41,7 +46,11 @@ def set_up(
     problem = Problem.checked(
         A, sigma=sigma, gamma=gamma, seed=seed, patch=planned.patch if kind.trains_on_patches else None
     )
+    if model == "auto" and A.is_linear and planned.total_steps == 0:
+        options = {"will_train": False, **options}
     network = build_network(model, problem.training_operator, sigma=sigma, gamma=gamma, seed=seed, **options)
+    if resumed is not None and network.learns and _layout(resumed) != _layout(network):
+        network = resumed
     if problem.training_operator is not A and not is_catalogued(network):
         check_network(network, A, "It trains on a patch of one channel. To train on the whole, set the patch to null.")
     if not any(weight.requires_grad for weight in network.parameters()):  # as in the network of a trained map
@@ -49,6 +58,10 @@ def set_up(
     if init is not None:
         _start_from(network, init)
     return problem, network, recipe_for(network)
+
+
+def _layout(network: Network) -> str:
+    return json.dumps([network.name, network.settings()])
 
 
 def _start_from(network: Network, init: Origin) -> None:

@@ -1,6 +1,7 @@
-"""Training losses. For a linear A, both need only noise, A and Aᵀ, and have one minimiser: the true proximal map.
+"""Training losses. For a linear A, all need only noise, A and Aᵀ, and have one minimiser: the true proximal map.
 
-For a nonlinear A they also need v, and only the energy's minimiser is the map. σ may differ from sample to sample.
+For a nonlinear A they also need v, and the published loss's minimiser is not the map. σ may differ from
+sample to sample.
 """
 
 from functools import partial
@@ -9,13 +10,18 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from ppm.batched import Images, Measurements, PerImage, dot, spread, unit_norm
+from ppm.batched import Images, Measurements, PerImage, dot, nrmse, spread, unit_norm
 from ppm.errors import InputError
 from ppm.networks import Network, Spectral
 from ppm.networks.average_jacobian import typical_inverse
 from ppm.operators import LinearOperator, NonlinearOperator
+from ppm.training.solutions import true_correction
 
 Level = float | PerImage
+
+# What the error of a network's preconditioner counts for, beside that of its call.
+_PRECONDITIONER_SHARE = 0.3
+_ROUNDING = 1e-7
 
 
 class Loss(Protocol):
@@ -77,6 +83,25 @@ def energy_loss(
     return _with_unit_gradients(energy, p, gradient)
 
 
+def error_loss(
+    network: Network, A: Any, eps: Images, w: Measurements, *, sigma: Level, gamma: float, v: Images | None = None
+) -> Tensor:
+    """mean log(‖h − h*‖ / ‖h*‖), where h* = F(v; y) − v comes from the closed form, CG or Gauss–Newton.
+
+    Unlike the energy, it weighs an error alike whether A sees it or not. The logarithm gives each sample, and each σ/γ
+    of a range, the same say.
+    """
+    y = measurement(A, eps, w, sigma=sigma, gamma=gamma, v=v)
+    return log_error(network, A, v, y, true_correction(A, v, y, sigma, gamma), (sigma / gamma) ** 2)
+
+
+def log_error(network: Network, A: Any, v: Images | None, y: Measurements, h: Images, lam: Level) -> Tensor:
+    """`error_loss` for samples whose solutions h are known."""
+    answers = network.corrections(A, y, lam) if network.both_sides else [network.answer(A, v, y, lam)]
+    call, *others = ((nrmse(answer, h) + _ROUNDING).log().mean() for answer in answers)
+    return call + _PRECONDITIONER_SHARE * sum(others)
+
+
 def _nearer_the_error(
     network: Network, A: LinearOperator, r: Measurements, h: Images, gradient: Images, lam: Level
 ) -> Images:
@@ -118,7 +143,7 @@ def _times(level: Level, batch: Tensor) -> Tensor:
     return (spread(level, batch) if isinstance(level, Tensor) else level) * batch
 
 
-LOSSES: dict[str, Loss] = {"published": published_loss, "energy": energy_loss}
+LOSSES: dict[str, Loss] = {"published": published_loss, "energy": energy_loss, "error": error_loss}
 
 
 def loss_function(loss: Any) -> Loss:

@@ -21,16 +21,18 @@ from ppm.prox.deep import LearnedMap, learned_map
 from ppm.prox.model_file import StoredMap, loading, stored_map
 from ppm.ratios import NumberOrRange
 from ppm.training.initialization import Origin, set_up
-from ppm.training.losses import loss_function
+from ppm.training.losses import log_error, loss_function
 from ppm.training.options import Hardware
 from ppm.training.problem import Noise, Problem, draw, measured, noise_problem, validation_samples
 from ppm.training.ranks import Ranks
 from ppm.training.recipes import Recipe
 from ppm.training.resumable import ResumableModule, require_plain
+from ppm.training.solutions import Solved
 
 METRICS = ("train/loss", "train/learning_rate", "train/samples_per_second", "val/loss", "val/res_nrmse")
 # For a range, val/res_nrmse is at its middle, and these are at its lowest and highest σ/γ.
 RANGE_METRICS = {"val/res_nrmse_low": -1, "val/res_nrmse_high": 1}
+_JUDGED_SAMPLES = 4
 
 
 class PPMModule(ResumableModule):
@@ -56,7 +58,7 @@ class PPMModule(ResumableModule):
             _StatefulLoss(loss) if hasattr(loss, "state_dict") and not isinstance(loss, nn.Module) else loss
         )
         self.to(problem.device)
-        self._solved_samples: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
+        self._solved_samples: dict[tuple[int, int], tuple[Tensor, Tensor, Tensor]] = {}
         self._identity = super().identity()  # now, before a loss can change its attributes
         self.bf16 = False
         if callable(recipe.loss):
@@ -124,7 +126,7 @@ class PPMModule(ResumableModule):
         return self.problem.training_operator
 
     def proximal_map(self, best: bool = True) -> LearnedMap:
-        """The map on the full operator, with the weights of the lowest validation loss or the current ones."""
+        """The map on the full operator, with the weights that validated best or the current ones."""
         weights = self.best_weights() if best else {k: v.contiguous() for k, v in self.network.state_dict().items()}
         network = with_weights(self.network, weights)
         return learned_map(self.problem.operator, network, sigma=self.problem.sigma, gamma=self.problem.gamma)
@@ -142,8 +144,21 @@ class PPMModule(ResumableModule):
             level = self.problem.sigma if sigma is None else sigma
             return self.criterion(self.network, self.A, eps, w, sigma=level, gamma=self.problem.gamma, v=v)
 
-    def loss_of(self, batch: Noise, bf16: bool = False) -> Tensor:
-        return self.loss(batch.eps, batch.w, bf16, batch.sigma, batch.v)
+    def loss_of(self, batch: Noise | Solved, bf16: bool = False) -> Tensor:
+        if isinstance(batch, Noise):
+            return self.loss(batch.eps, batch.w, bf16, batch.sigma, batch.v)
+        lam = ((self.problem.sigma if batch.sigma is None else batch.sigma) / self.problem.gamma) ** 2
+        with torch.autocast(batch.y.device.type, torch.bfloat16, enabled=bf16):
+            return log_error(self.network, self.A, batch.v, batch.y, batch.h, lam)
+
+    def score(self, loss: float) -> float:
+        """The energy hardly sees an error in the null space of A, so under it the true error says what is kept."""
+        if self.recipe.loss != "energy" or not self.A.is_linear or not self.network.learns:
+            return loss
+        places = (-1, 0, 1) if self.problem.span > 1 else (0,)
+        nothing = torch.zeros((), device=self.A.device)
+        errors = [self._res_nrmse(place, _JUDGED_SAMPLES) if self.ranks.rank == 0 else nothing for place in places]
+        return float(self.ranks.sum(torch.stack(errors).log().mean().exp()))
 
     def default_optimizer(self, weights: list[Tensor], lr: float) -> torch.optim.Optimizer:
         # The published loss scales with γ², and for a small γ Adam's usual epsilon would swamp its gradients.
@@ -156,7 +171,11 @@ class PPMModule(ResumableModule):
         nothing = torch.zeros((), device=self.A.device)
         # Every rank gets them, so that a callback decides alike on all.
         return {
-            name: float(self.ranks.sum(self._res_nrmse(place) if self.ranks.rank == 0 else nothing))
+            name: float(
+                self.ranks.sum(
+                    self._res_nrmse(place, self.recipe.reference_samples) if self.ranks.rank == 0 else nothing
+                )
+            )
             for name, place in (places.items() if self.recipe.reference_samples else ())
         }
 
@@ -179,15 +198,16 @@ class PPMModule(ResumableModule):
         require_response(self.problem.operator, response_in(checkpoint), "The checkpoint")
         super().on_load_checkpoint(checkpoint)
 
-    def _res_nrmse(self, place: int) -> Tensor:
+    @torch.no_grad()
+    def _res_nrmse(self, place: int, count: int) -> Tensor:
         """On the first samples of the validation noise, at the range's low end (−1), middle (0) or high end (1)."""
         A, gamma = self.A, self.problem.gamma
         sigma = self.problem.sigma * self.problem.span ** (place / 2)
-        if place not in self._solved_samples:
-            count = min(self.recipe.reference_samples, self.recipe.validation_samples)
+        count = min(count, self.recipe.validation_samples)
+        if (place, count) not in self._solved_samples:
             v, y = noise_problem(A, *draw(A, self.problem.seed, validation_samples(count)), sigma, gamma)
-            self._solved_samples[place] = v, y, reference_map(A, sigma=sigma, gamma=gamma)(v, y)
-        v, y, reference = self._solved_samples[place]
+            self._solved_samples[place, count] = v, y, reference_map(A, sigma=sigma, gamma=gamma)(v, y)
+        v, y, reference = self._solved_samples[place, count]
         parts = zip(v.split(self.micro_batch), y.split(self.micro_batch), strict=True)
         h = torch.cat([self.network.answer(A, *part, (sigma / gamma) ** 2) for part in parts])
         return residual_nrmse(v + h, reference, v).mean()

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -14,13 +14,20 @@ from ppm.checks import whole_number
 from ppm.networks.base import MARGIN
 from ppm.operators import Operator, check_operator
 from ppm.operators.base import seeded_noise
+from ppm.operators.filtering import coloured
 from ppm.prox.deep import LearnedMap
 from ppm.ratios import NumberOrRange, Ratios
 from ppm.training.losses import measurement
 from ppm.training.pictures.scenes import scenes
 from ppm.training.recipes import Recipe
+from ppm.training.solutions import Solved, true_correction
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
+# Samples of a pool are solved in fixed groups, so that their rounding does not depend on who asks for them, or when.
+_GROUP = 4
+_POOL_BYTES = 2**30
+# A scene of noise for the operator's first guess: its root mean square over γ, and the power of 1/f in its amplitude.
+_SCENE_SIZE, _SCENE_EXPONENT = 8.0, 1.5
 # Where so many steps fall short, the map is poor by any measure.
 _TOL, _MOST_STEPS = 1e-3, 300
 
@@ -51,6 +58,7 @@ class Problem:
     gamma: float
     seed: int
     span: float = 1.0
+    _solved: dict[Any, Solved] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
     def checked(
@@ -70,25 +78,64 @@ class Problem:
     def to(self, device: torch.device) -> None:
         self.operator.to(device)
         self.training_operator.to(device)
+        self._solved.clear()
 
-    def batch(self, recipe: Recipe, samples: Sequence[int], weight: float = 1.0) -> Noise:
+    def batch(self, recipe: Recipe, samples: Sequence[int], weight: float = 1.0) -> Noise | Solved:
         """All that the numbered samples consist of."""
+        if recipe.pool is None:
+            return self._noise(recipe, samples, samples, weight)
+        A = self.training_operator
+        pool = min(
+            recipe.pool, max(_GROUP, _POOL_BYTES // (4 * (math.prod(A.input_shape) + math.prod(A.output_shape))))
+        )
+        places = [divmod(sample % pool if sample >= 0 else sample, _GROUP) for sample in samples]
+        rows = [(self._group(recipe, group), row) for group, row in places]
+
+        def gathered(name: str) -> Any:
+            is_missing = getattr(rows[0][0], name) is None
+            return None if is_missing else torch.stack([getattr(group, name)[row] for group, row in rows])
+
+        return Solved(gathered("y"), gathered("h"), weight, gathered("sigma"), gathered("v"))
+
+    def _group(self, recipe: Recipe, group: int) -> Solved:
+        if (key := (recipe.noise, group)) not in self._solved:
+            A, samples = self.training_operator, range(group * _GROUP, (group + 1) * _GROUP)
+            with torch.inference_mode(False):
+                eps, w, _, sigma, v = self._noise(recipe, samples, [group] * _GROUP, 1.0)
+                level = self.sigma if sigma is None else sigma
+                y = measurement(A, eps, w, sigma=level, gamma=self.gamma, v=v)
+                self._solved[key] = Solved(y, true_correction(A, v, y, level, self.gamma), 1.0, sigma, v)
+        return self._solved[key]
+
+    @torch.no_grad()
+    def _noise(self, recipe: Recipe, samples: Sequence[int], ratios: Sequence[int], weight: float) -> Noise:
+        """``ratios`` numbers each sample's σ/γ, of a range."""
         A = self.training_operator
         (eps, w), sigma = draw(A, self.seed, samples), None
         if self.span > 1:
             # Steps of the golden ratio cover the range evenly, even within a small batch.
-            places = [MARGIN * (2 * ((sample + self.seed) * _GOLDEN % 1) - 1) for sample in samples]
+            places = [MARGIN * (2 * ((number + self.seed) * _GOLDEN % 1) - 1) for number in ratios]
             sigma = eps.new_tensor([self.sigma * self.span ** (t / 2) for t in places])
+        noise = (self.sigma if sigma is None else spread(sigma, w)) * w
         v = scenes(A, self.seed, samples)
-        if v is not None and recipe.loss == "energy":
-            # This loss holds for any v and y. So three scenes in four are the truth instead, and v is a step from the
-            # first guess towards it, as in a reconstruction.
-            with torch.no_grad():
-                guess = A.initial_guess(A(v) + (self.sigma if sigma is None else spread(sigma, w)) * w)
+        if recipe.noise == "coloured":
+            eps = self._coloured(eps, noise, samples, with_guesses=v is None)
+        if v is not None and recipe.loss in ("energy", "error"):
+            # Such a loss holds for any v and y. So three scenes in four are the truth instead, and v is a step from
+            # the first guess towards it, as in a reconstruction.
+            guess = A.initial_guess(A(v) + noise)
             shares = spread(eps.new_tensor([(0.0, 1.0, 0.5, 1.0)[sample % 4] for sample in samples]), v)
             start = torch.lerp(v, guess, shares)
             v, eps = start, torch.where(shares > 0, (v - start) / self.gamma, eps)
         return Noise(eps, w, weight, sigma, v)
+
+    def _coloured(self, white: Images, noise: Measurements, samples: Sequence[int], with_guesses: bool) -> Images:
+        """From white to 1/f. One ε in three is instead what the operator's first guess misses of a scene of noise."""
+        A, eps = self.training_operator, coloured(white, white.new_tensor([n * math.sqrt(2) % 1 for n in samples]))
+        if with_guesses and (rows := [row for row, sample in enumerate(samples) if sample % 3 == 1]):
+            x = _SCENE_SIZE * self.gamma * coloured(white[rows], _SCENE_EXPONENT)
+            eps[rows] = (x - A.initial_guess(A(x) + noise[rows])) / self.gamma
+        return eps
 
 
 def sample_seed(seed: int, sample: int, stream: str = "") -> int:
@@ -124,7 +171,8 @@ def noise_problem(A: Operator, eps: Images, w: Measurements, sigma: float, gamma
 
 @torch.no_grad()
 def measured(F: LearnedMap) -> LearnedMap:
-    """F, with its ``one_call_error`` recorded: against its own refined answer, at the middle and ends of its range."""
+    """F, tried against plain CG, and with its ``one_call_error`` at the middle and ends of its range."""
+    F.try_against_cg()
     A, (low, high), errors = F.operator, F.ratios, []
     eps, w = seeded_noise(A.input_shape, 15, A.device), seeded_noise(A.output_shape, 16, A.device)
     for sigma in {F.sigma} if low == high else {low * F.gamma, F.sigma, high * F.gamma}:

@@ -17,7 +17,11 @@ class Recipe:
     An epoch ends with a validation, and its last batch holds what is left of ``samples_per_epoch``.
 
     Attributes:
-        loss: ``published``, ``energy``, or a `ppm.training.losses.Loss` of your own.
+        loss: ``published``, ``energy``, ``error``, or a `ppm.training.losses.Loss` of your own.
+        noise: ``white``, or ``coloured`` for an ε that is more like the errors of pictures. The published loss needs
+            white noise, since under any other its minimiser is another map.
+        pool: With the loss ``error``, solve only so many samples, and go round them. That suits a linear network. With
+            None, each sample is fresh and costs a solve.
         optimizer: Makes the optimiser from the weights, as ``partial(torch.optim.SGD, momentum=0.9)`` does. If it takes
             an ``lr`` that it has not been given, that is ``learning_rate``.
         schedule: Makes a scheduler of torch or timm from the optimiser. It moves on at every step. If it takes a
@@ -25,6 +29,8 @@ class Recipe:
     """
 
     loss: Any = "published"
+    noise: str = "white"
+    pool: int | None = None
     optimizer: Callable[..., Any] | None = None
     schedule: Callable[..., Any] | None = None
     batch: int = 4
@@ -49,9 +55,18 @@ class Recipe:
         for name in ("batch", "samples_per_epoch", "validation_samples"):
             whole_number(name, getattr(self, name))
         whole_number("reference_samples", self.reference_samples, minimum=0)
-        for name, minimum in (("steps", 0), ("epochs", 0), ("patch", 1)):
+        for name, minimum in (("steps", 0), ("epochs", 0), ("patch", 1), ("pool", 1)):
             if getattr(self, name) is not None:
                 whole_number(name, getattr(self, name), minimum)
+        if self.noise not in ("white", "coloured"):
+            raise InputError(f"noise must be white or coloured, but it is {self.noise!r}.")
+        if self.noise != "white" and self.loss == "published":
+            raise InputError(
+                "On coloured noise, the published loss would learn another map than F. Use white noise, or the loss "
+                "error or energy."
+            )
+        if self.pool is not None and self.loss != "error":
+            raise InputError("A pool holds the solutions that the loss error needs. Leave it out, or use that loss.")
         if self.steps is None and self.epochs is None:
             raise InputError("A recipe needs a length. Set its steps or its epochs.")
         positive_number("learning_rate", self.learning_rate)
@@ -120,7 +135,10 @@ def quick_recipe(model: Any, for_a_range: bool = False, **changes: Any) -> Recip
     changes = {name: value for name, value in changes.items() if value is not None}
     if "epochs" in changes:
         changes.setdefault("steps", None)
-    values = {**kind.recipe, **(kind.range_recipe if for_a_range else {}), **changes}
+    values = {**kind.recipe, **(kind.range_recipe if for_a_range else {})}
+    if changes.get("loss", values.get("loss")) != values.get("loss"):  # These two were chosen to go with that loss.
+        values = {name: value for name, value in values.items() if name not in ("noise", "pool")}
+    values |= changes
     if unknown := sorted(values.keys() - known):
         raise InputError(f"A recipe has no {unknown[0]!r}. It has {', '.join(known)}.")
     return Recipe(**values)

@@ -80,6 +80,10 @@ class ResumableModule(LightningModule):
         """What a validation logs beside its loss, alike on all ranks."""
         return {}
 
+    def score(self, loss: float) -> float:
+        """By what the weights of this validation loss are compared with the best so far, alike on all ranks."""
+        return loss
+
     def default_optimizer(self, weights: list[Tensor], lr: float) -> torch.optim.Optimizer:
         raise NotImplementedError
 
@@ -159,7 +163,7 @@ class ResumableModule(LightningModule):
         if self.best["step"] >= 0 and self.validated_step < self.recipe.total_steps:
             with self._without_a_trace():
                 self.validated.load_state_dict(self.best["weights"])
-                self.best["loss"] = self._validation_pass()
+                self.best["loss"] = self.score(self._validation_pass())
 
     def on_train_start(self) -> None:
         self._stop_at_the_end()
@@ -235,9 +239,9 @@ class ResumableModule(LightningModule):
         if is_replaced or self.validated_step != self.step:
             with self._without_a_trace():
                 loss = self._validation_pass()
-            if is_replaced and loss > self.best["loss"]:
+            if is_replaced and (score := self.score(loss)) > self.best["loss"]:
                 warnings.warn(
-                    f"The model has the weights that a callback put in last. Their validation loss is {loss:.4g}, "
+                    f"The model has the weights that a callback put in last. Their validation loss is {score:.4g}, "
                     f"but that of step {self.best['step']} was {self.best['loss']:.4g}.",
                     stacklevel=1,
                 )
@@ -288,8 +292,8 @@ class ResumableModule(LightningModule):
     def _judged(self, loss: float, is_the_model: bool = False) -> dict[str, float]:
         """The metrics of the validation that has ended, whose weights are kept if they are the best."""
         (weights, metrics), self._candidate = self._candidate, ({}, {})
-        if self._finite("validation", loss) < self.best["loss"] or is_the_model:
-            self.best = {"loss": loss, "step": self.step, "weights": weights}
+        if (score := self.score(self._finite("validation", loss))) < self.best["loss"] or is_the_model:
+            self.best = {"loss": score, "step": self.step, "weights": weights}
         self.validated_step = self.step
         return {"val/loss": loss, **metrics}
 

@@ -2,16 +2,36 @@
 
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor
 
-from ppm.batched import Images, PerImage, dot, ratio, spread
-from ppm.networks.base import Side
+from ppm.batched import Images, Measurements, PerImage, dot, ratio, spread
 from ppm.operators import LinearOperator
+
+Side = Literal["image", "measurement"]
+Inverse = Callable[[Tensor], Tensor]
 
 # AᵀA as a convolution may have eigenvalues of −3e-6 ‖A‖², which λ must outweigh.
 _CONVOLUTION_ERROR = 1e-5
+
+
+@dataclass(frozen=True)
+class KrylovMethod:
+    """Which descent to run; see `Descent`."""
+
+    side: Side = "image"
+    memory: int = 1
+    precondition: Inverse | None = None
+
+    def right_hand_side(self, A: LinearOperator, r: Measurements) -> Tensor:
+        return A.adjoint(r) if self.side == "image" else r
+
+
+PLAIN = KrylovMethod()
+"""Textbook CG."""
 
 
 class Descent:

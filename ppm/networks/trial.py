@@ -1,0 +1,95 @@
+"""Judging a network by its true error against CG's solutions, on noise.
+
+The energy ½ hᵀKh − zᵀh is no judge: it weighs an error where A sees nothing by only λ.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+
+import torch
+
+from ppm.batched import Images, Measurements, norm, nrmse, unit_norm
+from ppm.krylov import PLAIN, Descent, KrylovMethod
+from ppm.networks.base import Network
+from ppm.operators import LinearOperator
+from ppm.operators.base import seeded_noise
+from ppm.operators.filtering import coloured
+
+_SOLVED = 1e-5
+_GOAL, _FEW_STEPS = 0.01, 3
+
+
+class Trial:
+    """One right-hand side r, of noise halfway between white and 1/f, and its solution h.
+
+    CG takes at most ``effort`` steps, and what it leaves is taken off r. So h is exact for r, however early CG ends.
+    """
+
+    def __init__(self, A: LinearOperator, lam: float, effort: int = 30) -> None:
+        self._A, self._lam, self._effort = A, lam, effort
+
+    @cached_property
+    @torch.no_grad()
+    def solved(self) -> tuple[Measurements, Images]:
+        A, lam = self._A, self._lam
+        eps, w = coloured(seeded_noise(A.input_shape, 8, A.device), 0.5), seeded_noise(A.output_shape, 9, A.device)
+        r, _ = unit_norm(A(eps) + lam**0.5 * w)
+        descent = Descent(A, lam, "measurement", r, memory=1)
+        for _ in range(self._effort):
+            descent.step(None)
+            if norm(descent.residual()) < _SOLVED:
+                break
+        return r - descent.residual(), descent.h
+
+    @torch.no_grad()
+    def one_call_error(self, network: Network) -> float:
+        r, h = self.solved
+        return _or_infinite(float(nrmse(network.correction(self._A, r, self._lam), h)))
+
+    def errors(self, method: KrylovMethod = PLAIN) -> Iterator[float]:
+        """The Res-NRMSE after each step."""
+        r, h = self.solved
+        b, size = unit_norm(method.right_hand_side(self._A, r))
+        descent = Descent(self._A, self._lam, method.side, b, method.memory)
+        while True:
+            with torch.no_grad():
+                descent.step(method.precondition)
+            yield _or_infinite(float(nrmse(size * descent.h, h)))
+
+    def steps_to(self, error: float, method: KrylovMethod = PLAIN, most: int = 100) -> int:
+        """How many steps reach this true error, or one more than ``most``."""
+        return next((n for n, left in enumerate(islice(self.errors(method), most), 1) if left <= error), most + 1)
+
+    def is_beaten_by(self, method: KrylovMethod) -> bool:
+        """Whether plain CG is beaten: to a true 1 %, or as far as it gets, and after a few steps as well."""
+        plain = [next(errors := self.errors())]
+        while plain[-1] > _GOAL and len(plain) < 2 * self._effort:
+            plain.append(next(errors))
+        goal, own = max(_GOAL, plain[-1]), []
+        for error in islice(self.errors(method), max(1, len(plain) - 1)):
+            own.append(error)
+            if len(own) == _FEW_STEPS and error > plain[_FEW_STEPS - 1]:
+                return False
+            if error <= goal:
+                return True
+        return False
+
+    def error_after(self, steps: int, network: Network) -> float:
+        """With the network as the preconditioner."""
+        method = KrylovMethod(network.side, 1, network.at(self._lam))
+        return next(islice(self.errors(method), steps - 1, None))
+
+
+@torch.no_grad()
+def is_inverse(network: Network, A: LinearOperator, lam: float) -> bool:
+    """Whether one call leaves no residual, on one draw of noise."""
+    eps, w = seeded_noise(A.input_shape, 8, A.device), seeded_noise(A.output_shape, 9, A.device)
+    r = (A(eps) + lam**0.5 * w) / A.norm()
+    z, h = A.adjoint(r).double(), network.correction(A, r, lam).double()
+    return bool(norm(A.normal(h) + lam * h - z) < _SOLVED * norm(z))
+
+
+def _or_infinite(error: float) -> float:
+    return math.inf if math.isnan(error) else error
