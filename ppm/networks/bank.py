@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ppm.batched import Images, Measurements, PerImage
+from ppm.batched import PerImage
 from ppm.checks import whole_number
 from ppm.errors import InputError
 from ppm.krylov import Inverse, Side
@@ -36,8 +36,8 @@ class Bank(LinearNetwork):
     with learned windows aₖ and positive multipliers mₖ, over all axes but the channels.
 
     P is symmetric, starts at mₖ = 1 / (spectrum in window k + λ), and alone serves as the preconditioner. On the image
-    side it leaves the smoothest cosine modes to the inverse of AᵀA + λI among them. Q starts as the identity, and learns
-    what one call can gain on the other side.
+    side it leaves the smoothest cosine modes to the inverse of AᵀA + λI among them. Q starts as the identity, and
+    learns what one call can gain on the other side.
 
     Set one up with `ppm.fit` or `build_network`, which pass their options to `for_operator`.
     """
@@ -135,20 +135,7 @@ class Bank(LinearNetwork):
     def at(self, lam: float | PerImage) -> Inverse:
         return partial(self.solve, lam=lam)
 
-    def correction(self, A: LinearOperator, r: Measurements, lam: float | PerImage | None = None) -> Images:
-        if self.side == "image":
-            return super().correction(A, self._through_other(r, lam), lam)
-        return self._confined(A, self._through_other(super().correction(A, r, lam), lam))
-
-    def corrections(self, A: LinearOperator, r: Measurements, lam: float | PerImage) -> list[Images]:
-        alone = super().correction(A, r, lam)
-        if self.other is None:
-            return [alone]
-        if self.side == "image":
-            return [self.correction(A, r, lam), alone]
-        return [self._confined(A, self._through_other(alone, lam)), alone]
-
-    def _through_other(self, b: Tensor, lam: float | PerImage | None) -> Tensor:
+    def other_side(self, b: Tensor, lam: float | PerImage | None) -> Tensor:
         """Q b."""
         if (other := self.other) is None:
             return b
@@ -157,7 +144,7 @@ class Bank(LinearNetwork):
             return other(b.to(self.dtype).reshape(-1, *other.layout.shape), *factors).reshape(b.shape).to(b.dtype)
 
     def _factors(self, lam: float | PerImage | None) -> tuple[Tensor, ...]:
-        """P's windows and multipliers. Outside the range, m stands for 1 / (spectrum + λ), which says how it follows."""
+        """P's windows and multipliers. Outside the range, m follows λ as 1 / (spectrum + λ) does."""
         windows, gains = self.filters.factors(self.place(lam))
         asked = self.each(lam).view(-1, *[1] * self.filters.spectra.ndim)
         if lam is None or (not isinstance(lam, Tensor) and self.serves(lam)):

@@ -37,7 +37,7 @@ class Network(nn.Module):
     symmetric: bool = False
     """Whether it is linear and symmetric, so that CG needs to remember only its last direction."""
     both_sides: bool = False
-    """Whether `correction` does more than ``forward`` on its side, which alone is then the preconditioner."""
+    """Whether it has an `other_side`, which serves one call only. ``forward`` alone is the preconditioner."""
     exact: bool = False
     """Whether set-up alone has made the network exact, so that training could only harm it."""
     operators: ClassVar[Literal["linear", "nonlinear", "any"]] = "any"
@@ -94,12 +94,16 @@ class Network(nn.Module):
     def correction(self, A: LinearOperator, r: Measurements, lam: float | PerImage | None = None) -> Images:
         """h, for one Aᵀ and one pass through the network."""
         if self.side == "image":
-            return self.image_correction(A, A.adjoint(r), lam)
-        return A.adjoint(self.at(self.lam if lam is None else lam)(r))
+            return self.image_correction(A, A.adjoint(self.other_side(r, lam)), lam)
+        return self.dual_correction(A, A.adjoint(self.at(self.lam if lam is None else lam)(r)), lam)
 
-    def corrections(self, A: LinearOperator, r: Measurements, lam: float | PerImage) -> list[Images]:
-        """What training holds against the true h: the `correction` and, with `both_sides`, that of its side alone."""
-        return [self.correction(A, r, lam)]
+    def other_side(self, b: Tensor, lam: float | PerImage | None) -> Tensor:
+        """What one call does to r before Aᵀ on the image side, or to h after it on the measurement side."""
+        return b
+
+    def dual_correction(self, A: LinearOperator, h: Images, lam: float | PerImage | None = None) -> Images:
+        """h from Aᵀu, on the measurement side."""
+        return self._confined(A, self.other_side(h, lam)) if self.both_sides else h
 
     def image_correction(self, A: LinearOperator, z: Images, lam: float | PerImage | None = None) -> Images:
         """h from z = Aᵀr, on the image side."""

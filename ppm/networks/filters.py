@@ -37,7 +37,7 @@ class Layout(NamedTuple):
             first.select(axis, 0).copy_(x.select(axis, 0))
             reach = gram(first).movedim(axis, 0).flatten(1).norm(dim=1)
             wraps = side < 4 or (reach[-1] > 0.5 * reach[1] and reach[-1] > 2 * reach[side // 2])
-            grid.append(side if wraps else next_fast_len(side + min(side // 8 + 4, _MOST_MARGIN), real=True))
+            grid.append(side if wraps else _quick_length(side + min(side // 10 + 4, _MOST_MARGIN)))
         return cls(tuple(shape), tuple(grid), treats_as_complex(gram, x))
 
     @property
@@ -160,6 +160,11 @@ class _Hats(nn.Module):
 
     def smoothed(self, x: Tensor) -> Tensor:
         return self(along_axes(x, [(hats / hats.sum(0)).T for hats in self.buffers()]))
+
+
+def _quick_length(least: int) -> int:
+    """A multiple of 4 with small factors."""
+    return 4 * next_fast_len(math.ceil(least / 4), real=True)
 
 
 def _radius(sides: Sequence[int]) -> Tensor:

@@ -148,7 +148,7 @@ class DeepPPM(LearnedMap):
         if self.network.side == "image":
             return self._certified(v + self.network.correction(A, r, self.lam), v, y, steps=1)
         u = self.network.at(self.lam)(r)
-        h = self.network.correction(A, r, self.lam) if self.network.both_sides else A.adjoint(u)
+        h = self.network.dual_correction(A, A.adjoint(u), self.lam)
         return self._certified(v + h, v, y, steps=1, u=u)
 
 

@@ -96,10 +96,24 @@ def error_loss(
 
 
 def log_error(network: Network, A: Any, v: Images | None, y: Measurements, h: Images, lam: Level) -> Tensor:
-    """`error_loss` for samples whose solutions h are known."""
-    answers = network.corrections(A, y, lam) if network.both_sides else [network.answer(A, v, y, lam)]
-    call, *others = ((nrmse(answer, h) + _ROUNDING).log().mean() for answer in answers)
-    return call + _PRECONDITIONER_SHARE * sum(others)
+    """`error_loss` for samples whose solutions h are known. A network that is set up as a preconditioner stays one."""
+    if v is None and network.symmetric and network.side == "measurement":
+        # h does not show the part of u that Aᵀ removes, but CG's step lengths depend on it. The dual error has both.
+        u = network.at(lam)(y)
+        alone, misfit = A.adjoint(u), y - A(h)
+        call = network.dual_correction(A, alone, lam)
+        dual = misfit - _times(lam, u)
+        gap = dot(alone - h, alone - h) + dot(dual, dual) / lam
+        return _mean_log(nrmse(call, h)) + _PRECONDITIONER_SHARE * _mean_log(gap / dot(h, h)) / 2
+    if v is None and network.both_sides and network.side == "image":
+        twice = lam.repeat(2) if isinstance(lam, Tensor) else lam
+        call, alone = network.image_correction(A, A.adjoint(torch.cat([network.other_side(y, lam), y])), twice).chunk(2)
+        return _mean_log(nrmse(call, h)) + _PRECONDITIONER_SHARE * _mean_log(nrmse(alone, h))
+    return _mean_log(nrmse(network.answer(A, v, y, lam), h))
+
+
+def _mean_log(errors: PerImage) -> Tensor:
+    return (errors + _ROUNDING).log().mean()
 
 
 def _nearer_the_error(

@@ -15,7 +15,7 @@ from ppm.cli.train.config import OWN_PARTS, Config, hardware_of, logger_targets,
 from ppm.errors import InputError
 from ppm.networks.catalogue import seeded
 from ppm.operators import Operator
-from ppm.prox.checkpoint_file import Checkpoint, network_options
+from ppm.prox.checkpoint_file import Checkpoint, network_options, probed_network
 from ppm.training.initialization import set_up
 from ppm.training.module import METRICS, RANGE_METRICS, PPMModule
 from ppm.training.ranks import Ranks
@@ -45,7 +45,9 @@ def build_module(
             )
         model = build_model(config)
         options = network_options(config) if isinstance(model, str) else {}
-        module = PPMModule(*set_up(A, config["sigma"], config["gamma"], model, seed, recipe, options, init), *rest)
+        resumed = probed_network(checkpoint, A) if checkpoint and isinstance(model, str) else None
+        parts = set_up(A, config["sigma"], config["gamma"], model, seed, recipe, options, init, resumed)
+        module = PPMModule(*parts, *rest)
     if own.keys() - {"loss"}:
         module.configure_optimizers()  # to refuse bad ones before the run counts as begun
     if checkpoint is not None:

@@ -25,6 +25,7 @@ _FIXED = ("task", "operator", "sigma", "gamma", "model", "seed", "loss", "optimi
 OWN_PARTS = ("loss", "optimizer", "schedule")
 # What a run means that was stored without these keys.
 _WHERE_MISSING = {"task": "map", "optimizer": None, "schedule": None, "init": None}
+_RECIPE_WHERE_MISSING = {"noise": "white", "pool": None}
 _LENGTH = ("recipe.steps", "recipe.epochs")
 RUN_KEYS = (*_FIXED, "name", "import_paths", "trainer", "logger", "callbacks", "eval", "prior")
 _LOGGER_KEYS = {"csv": (), "wandb": ("project", "entity", "group", "mode", "run_name")}
@@ -32,7 +33,9 @@ _TRAINER_KEYS = ("accelerator", "devices", "checkpoint_seconds", "gradient_clip_
 _RECIPE_KEYS = {
     "map": [field.name for field in fields(Recipe) if field.name not in OWN_PARTS],
     "prior": [
-        field.name for field in fields(PriorRecipe) if field.name not in (*OWN_PARTS, "beta2", "final_learning_rate")
+        field.name
+        for field in fields(PriorRecipe)
+        if field.name not in (*OWN_PARTS, *_RECIPE_WHERE_MISSING, "beta2", "final_learning_rate")
     ],
 }
 _HARDWARE_KEYS = [field.name for field in fields(Hardware)]
@@ -85,6 +88,8 @@ def completed(config: Config, is_trusted: bool = True) -> Config:
 def _complete_map(config: Config, is_trusted: bool) -> None:
     if config["task"] != "map" or not isinstance(config["operator"], dict):
         raise InputError("The operator must be a group of keys, as in operator=xct. Only task=prior has none.")
+    if isinstance(config["recipe"], dict):
+        config["recipe"] = dict.fromkeys(_RECIPE_WHERE_MISSING, "auto") | config["recipe"]
     _require_keys("recipe.", config["recipe"], [*_RECIPE_KEYS["map"], "name", "drunet"])
     config["operator"] = with_files_read(config["operator"])
     for key in ("sigma", "gamma"):
@@ -99,8 +104,12 @@ def _complete_map(config: Config, is_trusted: bool) -> None:
         ):  # Set inline, it lies over one of ours, whose keys it does not take.
             config["model"] = {key: value for key, value in model.items() if key != "name" and value is not None}
         if not is_trusted:
+            config["recipe"] |= {
+                key: was for key, was in _RECIPE_WHERE_MISSING.items() if config["recipe"][key] == "auto"
+            }
             return
-    quick = vars(quick_recipe(build_model(config), trains_a_range(config))).copy()
+    loss = None if config["loss"] == "auto" else str(config["loss"])
+    quick = vars(quick_recipe(build_model(config), trains_a_range(config), loss=loss)).copy()
     if config["recipe"]["epochs"] is not None:
         quick["steps"] = None
     config["recipe"] = {key: quick.get(key) if value == "auto" else value for key, value in config["recipe"].items()}
@@ -141,7 +150,7 @@ def trains_a_range(config: Config) -> bool:
 def recipe_of(config: Config) -> Recipe:
     """Without the optimiser and schedule, which are code."""
     task = config.get("task", "map")
-    values = {key: config["recipe"][key] for key in _RECIPE_KEYS[task]}
+    values = {key: (_RECIPE_WHERE_MISSING | config["recipe"])[key] for key in _RECIPE_KEYS[task]}
     return (PriorRecipe if task == "prior" else Recipe)(loss=config["loss"], **values)
 
 
@@ -163,7 +172,8 @@ def uses_wandb(config: Config) -> bool:
 
 def changed_keys(stored: Config, asked: Config) -> list[str]:
     """A key that an older run lacks counts as null."""
-    before, after = _flatten(_WHERE_MISSING | stored), _flatten(_WHERE_MISSING | asked)
+    missing = _flatten(_WHERE_MISSING | {"recipe": _RECIPE_WHERE_MISSING})
+    before, after = missing | _flatten(stored), missing | _flatten(asked)
     return [
         key for key in before | after if key not in ("import_paths", "init.path") and before.get(key) != after.get(key)
     ]
