@@ -36,7 +36,7 @@ class Layout(NamedTuple):
             first = torch.zeros_like(x)
             first.select(axis, 0).copy_(x.select(axis, 0))
             reach = gram(first).movedim(axis, 0).flatten(1).norm(dim=1)
-            wraps = side < 4 or (reach[-1] > 0.5 * reach[1] and reach[-1] > 2 * reach[side // 2])
+            wraps = side < 4 or (reach[-1] > 0.5 * reach[1] and reach[-1] > 2 * reach.median())
             grid.append(side if wraps else _quick_length(side + min(side // 10 + 4, _MOST_MARGIN)))
         return cls(tuple(shape), tuple(grid), treats_as_complex(gram, x))
 
