@@ -101,11 +101,11 @@ class Filters(nn.Module):
         layout, b = self.layout, self.layout.numbers(probes) / (1 + self.layout.paired) ** 0.5
         sides, axes = layout.shape[1:], tuple(range(2, b.ndim))
         variance = b.abs().square().mean(0)
-        hats = _Hats(sides, self.smooth_windows.shape[2:]).to(b.device)
+        hats = _Hats(sides, [min(side, _KNOTS) for side in sides]).to(b.device)
         place = _radius(sides).to(b.device) / 2 - (hats.smoothed(variance) + lam).log()
         place = (place - place.min()) / (place.max() - place.min()).clamp_min(1e-6)
         windows = _partition(place, len(self.windows))
-        taper = _taper(layout).to(b.device)
+        taper, bell = (_taper(layout, share).to(b.device) for share in (1 / 8, 1 / 2))
 
         def spectrum(window: Tensor) -> Tensor:
             power = sum(layout.transform(part * window).abs().square().sum(0) for part in b.split(4))
@@ -117,7 +117,7 @@ class Filters(nn.Module):
         for axis, (side, length, prediction) in enumerate(zip(sides, layout.grid, self.predictions, strict=True), 2):
             windows = windows.index_select(axis, torch.arange(length, device=b.device).clamp_max(side - 1))
             if length > side:
-                prediction.copy_(_best_prediction((b * taper).movedim(axis, -1), taper, lam, prediction.shape) / _FINE)
+                prediction.copy_(_best_prediction((b * bell).movedim(axis, -1), bell, lam, prediction.shape) / _FINE)
         self.windows.copy_(windows / _FINE)
 
     def factors(self, t: PerImage) -> tuple[Tensor, Tensor]:
@@ -178,12 +178,12 @@ def _partition(place: Tensor, count: int) -> Tensor:
     return torch.stack([(1 - (place * (count - 1) - k).abs()).clamp_min(0) for k in range(count)]).sqrt()
 
 
-def _taper(layout: Layout) -> Tensor:
-    """Falls to zero at each end that does not wrap, whose step would leak into the weak frequencies."""
+def _taper(layout: Layout, share: float) -> Tensor:
+    """Falls to zero over this share of each end that does not wrap, whose step would leak into the weak frequencies."""
     taper = torch.ones(())
     for side, length in zip(layout.shape[1:], layout.grid, strict=True):
         inside = torch.minimum(torch.arange(side), side - 1 - torch.arange(side)) + 1
-        ramp = (inside / (side / 8 + 1)).clamp_max(1) if length > side else torch.ones(side)
+        ramp = (inside / (side * share + 1)).clamp_max(1) if length > side else torch.ones(side)
         taper = taper[..., None] * torch.sin(ramp * math.pi / 2).square()
     return taper
 
