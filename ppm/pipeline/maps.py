@@ -108,6 +108,7 @@ def _made(A: Operator, ratio: float, span: float, steps: int, model: str | None)
             F = fit(A, sigma=[sigma * gamma for sigma in sigmas], gamma=gamma, model=model, steps=steps, **choice)
     else:
         choice |= {"coarse": False} if model == "spectral" else {}  # Untrained, that layer is zero.
+        choice |= {"will_train": False} if model == "auto" and A.is_linear else {}
         F = learned_map(A, build_network(model, A, sigma=sigmas, gamma=1.0, **choice), sigma=ratio, gamma=1.0)
     how = f"trained on noise for {steps} steps" if steps and F.network.learns else "set up from the operator"
     return F, f"{F.network.name}, {how}"
