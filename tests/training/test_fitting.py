@@ -37,6 +37,12 @@ def test_training_brings_the_map_nearer_to_the_reference(model, loss):
     assert error(after) < 0.8 * error(before)
 
 
+def test_fit_keeps_the_best_weights_and_not_the_last():
+    given = {"sigma": 0.01, "gamma": 0.05, "model": "spectral", "learning_rate": 3.0}
+    untrained, overshot = (ppm.fit(masked_blur(), **given, steps=steps).network.state_dict() for steps in (0, 1))
+    assert_identical(overshot, untrained)
+
+
 def test_an_operator_of_any_norm_trains_alike():
     errors = [error(ppm.fit(masked_blur(scale), sigma=0.01 * scale, gamma=0.05, steps=30)) for scale in (1e-3, 1, 1e3)]
     assert errors == pytest.approx([errors[1]] * 3, rel=0.05)

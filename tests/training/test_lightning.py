@@ -28,7 +28,8 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 def fitted(recipe=SMALL, ckpt_path=None, **options):
     module = PPMModule.for_operator(blur(), sigma=0.01, gamma=0.05, **recipe)
-    trainer = Trainer(accelerator="cpu", enable_progress_bar=False, enable_model_summary=False, **options)
+    quiet = {"enable_progress_bar": False, "enable_model_summary": False}
+    trainer = Trainer(accelerator="cpu", log_every_n_steps=1, **quiet, **options)
     trainer.fit(module, NoiseDataModule.for_module(module), ckpt_path=ckpt_path)
     return module
 
@@ -41,6 +42,7 @@ def test_a_plain_trainer_trains_the_map_that_fit_does():
 @pytest.mark.parametrize(
     ("recipe", "trainer"), [({"steps": 8}, {}), ({}, {"max_steps": 8}), ({"steps": 8}, {"max_epochs": 5})]
 )
+@pytest.mark.filterwarnings("ignore:`max_epochs` was not set")  # The recipe has the length.
 def test_every_epoch_has_fresh_noise_and_the_last_step_is_validated(recipe, trainer):
     ours = PPMModule.for_operator(blur(), sigma=0.01, gamma=0.05, steps=8, **SMALL)
     train(ours)
@@ -50,9 +52,16 @@ def test_every_epoch_has_fresh_noise_and_the_last_step_is_validated(recipe, trai
     assert [row["step"] for row in theirs.history if "val/loss" in row] == [3, 6, 8]
 
 
+# Lightning doubts that this can be exact, which is what the test shows.
+@pytest.mark.filterwarnings("ignore:Using ModelCheckpoint with manual", "ignore:You're resuming from a checkpoint that")
 def test_lightnings_own_checkpoint_resumes_exactly_within_an_epoch():
-    whole = fitted(max_epochs=3, callbacks=[ModelCheckpoint(".", "{step}", every_n_train_steps=4, save_top_k=-1)])
-    resumed = fitted(max_epochs=3, ckpt_path="step=4.ckpt")
+    def every_four():
+        return [ModelCheckpoint("all", "{step}", every_n_train_steps=4, save_top_k=-1)]
+
+    whole = fitted(max_epochs=3, callbacks=every_four())
+    Path("all/step=4.ckpt").rename("step=4.ckpt")
+    Path("all/step=8.ckpt").unlink()
+    resumed = fitted(max_epochs=3, callbacks=every_four(), ckpt_path="step=4.ckpt")
     assert (whole.step, resumed.step) == (9, 9)
     assert_identical(resumed.state_dict(), whole.state_dict())
 

@@ -98,6 +98,18 @@ def test_accumulation_and_layout_change_only_rounding(trained, hardware):
     torch.testing.assert_close(module.state_dict(), trained[0].state_dict(), rtol=1e-3, atol=1e-4)
 
 
+def test_uneven_parts_of_a_batch_count_by_their_samples():
+    hardware = Hardware(precision="float32", micro_batch=2)
+    module, untrained = (small_module(hardware=hardware, batch=5, validation_samples=7, steps=1) for _ in range(2))
+    train(module)
+    loss = untrained.loss(*draw(module.A, 0, range(5)))
+    for weight, gradient in zip(module.parameters(), torch.autograd.grad(loss, untrained.parameters()), strict=True):
+        # After one step, Adam's running mean is a tenth of the gradient.
+        assert (10 * module.optimizer.state[weight]["exp_avg"] - gradient).norm() <= 1e-4 * gradient.norm()
+    expected = untrained.loss(*draw(module.A, 0, range(-7, 0))).item()
+    assert validations(module)[0]["val/loss"] == pytest.approx(expected, rel=1e-5)
+
+
 class Operations(TorchDispatchMode, Callback):
     """Records what torch runs during the second step, which neither logs nor ends an epoch."""
 

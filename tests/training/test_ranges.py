@@ -7,6 +7,7 @@ import ppm
 from ppm.batched import residual_nrmse
 from ppm.networks import build_network
 from ppm.operators import Blur, FourierParallelBeam, FunctionOperator, gaussian_kernel
+from ppm.operators.base import seeded_noise
 from ppm.training.problem import Problem
 from ppm.training.recipes import quick_recipe
 from tests.problems import dense_prox, random_problem
@@ -77,6 +78,17 @@ def test_inside_the_range_is_one_call_and_outside_is_refined():
     torch.testing.assert_close(inside(v, y), v + F.network.correction(A, y - A(v), inside.lam))
     assert (inside.takes_one_call(), outside.takes_one_call()) == (True, False)
     assert residual_nrmse(outside(v, y), dense_prox(A, v, y, 0.002, 0.08), v).max() <= 0.01
+
+
+def test_the_recorded_error_is_that_of_the_worst_ratio():
+    F = ppm.fit(A := blur(), **RANGE, model="drunet_small", steps=0)
+    eps, w, found = seeded_noise(A.input_shape, 15, A.device), seeded_noise(A.output_shape, 16, A.device), []
+    for sigma, gamma in ENDS:
+        v, y = 0 * eps, gamma * A(eps) + sigma * w
+        x = F.with_parameters(sigma=sigma, gamma=gamma)(v, y)
+        found.append(float(residual_nrmse(x, dense_prox(A, v, y, sigma, gamma), v)))
+    assert min(found) < 0.95 * max(found)
+    assert F.one_call_error == pytest.approx(max(found), rel=0.01)
 
 
 def test_samples_cover_the_range_evenly_and_a_single_ratio_draws_the_same_noise():
