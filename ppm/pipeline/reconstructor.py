@@ -153,8 +153,8 @@ class Reconstructor:
         agent = DataAgent(self._data_step, data)
         start = initial_guess(A, self._sensitivity, data)
         if self._fuses_planes:
-            rough = prior_agent(volumes.ROUGH_PRIOR, level, unit, self.options.nonnegative, A)
-            estimates = volumes.volume_estimates(A, agent, rough, self._prior_agent(level, unit, PlanesInTurn), start)
+            prior = self._prior_agent(level, unit, PlanesInTurn)
+            estimates = volumes.volume_estimates(A, agent, prior, start, level, self.options)
             level, fewest = level * volumes.PATIENCE, DIRECTIONS
         elif is_learned(self._prior):
             scales = schedule.falling_scales(self._data_step, data, self.options.iterations)

@@ -63,7 +63,7 @@ def choose_settings(
         gamma = options.gamma or _TV_STEP * unit * share**_TV_POWER
         level = stated_level(prior) or _TV_SMOOTHING * gamma
     elif volumes.fuses_planes(A, name_of(prior)):
-        step, smoothing = volumes.volume_levels(sigma / gain, unit, weights)
+        step, smoothing = volumes.volume_levels(A, sample, start, sigma, gain, unit, options)
         level = stated_level(prior) or smoothing * (options.gamma or step)
         gamma = options.gamma or level / smoothing
     else:
