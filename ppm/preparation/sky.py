@@ -7,7 +7,7 @@ from torch import Tensor
 from ppm.preparation.levels import quantile
 from ppm.preparation.noise import estimate_noise
 
-_SMOOTHING = 5  # pixels
+_SMOOTHING = 9  # pixels. What the floor leaves of a hollow around a star is added to the star.
 _FAR_BRIGHTER = 30  # times the sky's own spread
 
 

@@ -74,3 +74,19 @@ def test_photon_noise_is_recognised_and_white_noise_is_not(command):
     assert "photon noise" not in result(white, "iterations=1")[1]
     assert "does not grow with the light" in result(white, "noise=poisson", "iterations=1")[1]
     assert "auto, white or poisson" in command("input=y.tif", "operator=deblur", "noise=pink", status=1)
+
+
+def test_stars_keep_their_light_and_get_no_rings(command):
+    stars, scene = {(14, 17): 90_000, (40, 44): 160_000, (45, 15): 30_000}, np.full((68, 68), 300.0)
+    for (row, column), light in stars.items():
+        scene[row + 4, column + 4] += light
+    y = np.random.default_rng(0).poisson(convolve2d(scene, gaussian_kernel(9, 1.3), "valid"))
+    tifffile.imwrite("y.tif", y.astype(np.uint16))
+    said = command(
+        "input=y.tif", "operator=deblur", "operator.kernel.size=9", "operator.kernel.std=1.3", "output=x.tif"
+    )
+    assert "sky=false" in said
+    x = tifffile.imread("x.tif") - 300.0
+    assert x.min() > -2 * np.sqrt(300)
+    for (row, column), light in stars.items():
+        assert x[row - 3 : row + 4, column - 3 : column + 4].sum() == pytest.approx(light, rel=0.05)
