@@ -7,10 +7,10 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-run: null  # the folder of a finished run
+run: null  # the folder of a finished run, or of a sweep
 sigma: null  # null is the run's, or the middle of its range
 gamma: null
-output: null  # where the results go; null is the run's folder or, given sigma or gamma, one below RUN/pairs
+output: null  # where the results go; null is the run's folder or, given sigma, gamma or a sweep, one below RUN/pairs
 seed: null  # of the measurement noise; null is the run's
 accelerator: auto  # or cpu, cuda
 trust: false  # import and call the operator of your own that the run's config names

@@ -2,6 +2,7 @@
 # Searches σ and γ for the least `metric`. It needs the extra: pip install ".[optuna]"
 defaults:
   - override /hydra/sweeper: optuna
+  - override /hydra/sweeper/sampler: short_tpe
 
 eval:
   sigma: 0.01  # the noise of the test measurements; if it followed σ, the smallest σ would always win
@@ -11,7 +12,7 @@ hydra:
   sweeper:
     direction: minimize
     n_trials: 20
-    n_jobs: 4  # trials in each batch, which a launcher runs side by side
+    n_jobs: 4  # trials in each batch, which a launcher runs side by side; each batch learns from those before it
     max_failure_rate: 1.0
     sampler:
       seed: 0  # so that the same command finds its finished trials again

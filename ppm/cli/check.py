@@ -35,7 +35,7 @@ _PACKAGES = (
 Lines = Iterator[tuple[str, bool]]
 
 
-@command("check")
+@command("check", "accelerator")
 def main(cfg: DictConfig) -> None:
     require_accelerator(cfg.accelerator)
     sections: dict[str, Callable[[], Lines]] = {"Versions": _versions, "Devices": _devices, "W&B": _wandb}
@@ -88,7 +88,7 @@ def _devices() -> Lines:
 
 
 def _wandb() -> Lines:
-    from ppm.cli.train.tracking import wandb_mode
+    from ppm.training.tracking import wandb_mode
 
     mode, reason = wandb_mode()
     yield f"logger=wandb would start {mode}: {reason}", True

@@ -1,13 +1,15 @@
 """What every command does with the configs that Hydra composes: plan jobs, check them, launch them, list failures."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
 
 from ppm.cli.launcher import Job, Launcher, visible
-from ppm.cli.messages import describe, is_bad_input
+from ppm.cli.messages import describe, is_bad_input, require_known_keys
+from ppm.cli.overrides import is_referred_to
 from ppm.errors import InputError
 
 
@@ -17,10 +19,12 @@ class Command(ABC):
     Attributes:
         is_sweep, searches: Whether Hydra sweeps, and whether its sweeper reads what the jobs return.
         folder: Of the sweep, or the single job. The launcher's logs go there.
+        keys: All that it reads. Without any, it must itself refuse what it does not know.
     """
 
     is_sweep = searches = False
     folder: Path
+    keys: Collection[str] = ()
 
     def __init__(self) -> None:
         self.jobs: list[Any] = []
@@ -33,11 +37,17 @@ class Command(ABC):
         """Whether a grid or sweeper that ``cfg`` brings applies."""
         return True
 
+    def prepare_sweep(self, cfg: DictConfig, overrides: list[str]) -> None:  # noqa: B027
+        """Adjust the config that the sweeper is about to be made from."""
+
     def plan(self, cfg: DictConfig, root: Path, swept: list[str]) -> list[Any]:
         """The jobs of one config, in which the overrides ``swept`` vary. ``root`` is the folder of its sweep.
 
         Nothing is written yet. A mistake that need not stop the other jobs becomes the job's ``error``.
         """
+        if self.keys:
+            given = [key for key in map(str, cfg) if key != "hydra" and not is_referred_to(key, cfg)]
+            require_known_keys("", given, self.keys)
         with visible(cfg):
             folder = root / str(cfg.hydra.sweep.subdir) if self.is_sweep else Path(str(cfg.hydra.run.dir))
         return [Job(" ".join(swept) or cfg.hydra.job.config_name, folder, cfg)]

@@ -38,15 +38,15 @@ def run_command(chosen: Command, line: CommandLine) -> None:
     hydra.main("pkg://ppm.conf", version_base="1.3")(_no_task)()
 
 
-def command(config_name: str) -> Callable[[Callable[[DictConfig], None]], Callable[[], None]]:
-    """Make a command of a function of ``conf/<config_name>.yaml``."""
-    return lambda task: lambda: run_command(_Function(task), CommandLine.read(config_name, sys.argv[1:]))
+def command(config_name: str, *keys: str) -> Callable[[Callable[[DictConfig], None]], Callable[[], None]]:
+    """Make a command of a function of ``conf/<config_name>.yaml``, which reads these ``keys``."""
+    return lambda task: lambda: run_command(_Function(task, keys), CommandLine.read(config_name, sys.argv[1:]))
 
 
 class _Function(Command):
-    def __init__(self, task: Callable[[DictConfig], None]) -> None:
+    def __init__(self, task: Callable[[DictConfig], None], keys: Sequence[str]) -> None:
         super().__init__()
-        self.task = task
+        self.task, self.keys = task, keys
 
     def launch(self, jobs: list[Job], launcher: Launcher) -> None:
         launcher.run(sound(jobs), partial(_call, self.task), self.folder)
@@ -109,6 +109,8 @@ class CommandSweeper(Sweeper):
         OmegaConf.copy_cache(self.written, master)
         master.hydra.sweep.dir = escape_interpolations(str(folder))
         master.hydra.launcher = OmegaConf.create({"_target_": _register(CommandLauncher, sweeper=self)})
+        self.command.folder = folder
+        self.command.prepare_sweep(master, arguments)
         made = [path for path in (folder, *folder.parents) if not path.exists()]
         sweeper = Plugins.instance().instantiate_sweeper(
             hydra_context=self.context, task_function=_no_task, config=master

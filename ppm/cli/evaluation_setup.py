@@ -1,23 +1,24 @@
 """From the ``eval`` and ``prior`` configs to an evaluation, for ``ppm train`` and ``ppm evaluate`` alike."""
 
 import dataclasses
+import inspect
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from omegaconf import DictConfig
 
 from ppm.checks import whole_number
-from ppm.cli.messages import unknown_key
+from ppm.cli.messages import require_known_keys
 from ppm.cli.overrides import as_values
 from ppm.cli.prior_setup import with_denoiser
 from ppm.cli.run_folder import RECORD
-from ppm.errors import InputError
 from ppm.evaluation import Protocol, load_images
 from ppm.evaluation.journal import UNFINISHED
 from ppm.operators import Operator
 from ppm.ratios import Ratios
 from ppm.reconstruction import build_prior
+from ppm.reconstruction.priors.catalogue import PRIORS
 from ppm.reports.terminal import progress_bars
 
 if TYPE_CHECKING:
@@ -30,11 +31,16 @@ _SCHEDULE_KEYS = ("every_n_epochs", "mace_every_n_epochs")
 _KEYS = {"name", "root", "images", "bm3d_stride", *_SCHEDULE_KEYS, *_PROTOCOL_KEYS}
 
 
+def require_evaluation_keys(config: dict[str, Any]) -> None:
+    """Also where no evaluation or no MACE would read them."""
+    require_known_keys("eval.", config["eval"], _KEYS)
+    if "_target_" not in (prior := config["prior"]) and (kind := PRIORS.get(str(prior.get("name")))):
+        require_known_keys("prior.", prior, ["name", *inspect.signature(kind).parameters])
+
+
 def build_protocol(cfg: DictConfig, A: Operator, *, gamma: float, seed: int, cache: Path | None = None) -> Protocol:
     """Read the test images and check every setting, so that nothing is found wanting after training."""
     settings = as_values(cfg.eval)
-    if unknown := sorted(settings.keys() - _KEYS):
-        raise InputError(unknown_key(f"eval.{unknown[0]}", _KEYS))
     root = None if settings.get("root") is None else str(settings["root"])
     with progress_bars() as progress:
         images = load_images(
@@ -50,8 +56,10 @@ def build_protocol(cfg: DictConfig, A: Operator, *, gamma: float, seed: int, cac
     return Protocol(images, prior, seed, **options)
 
 
-def evaluation_callbacks(cfg: DictConfig, A: Operator, run_dir: Path) -> "list[Callback]":
-    """The callbacks that ``cfg.eval`` asks for, in the order in which they must run."""
+def evaluation_callbacks(
+    cfg: DictConfig, A: Operator, run_dir: Path, recorded: dict[str, Any] | None = None
+) -> "list[Callback]":
+    """The callbacks that ``cfg.eval`` asks for, in the order in which they must run. The results carry ``recorded``."""
     from ppm.reports import callback  # Lightning takes seconds to import, and `ppm evaluate` does without it.
 
     if cfg.eval.name == "none":
@@ -69,4 +77,5 @@ def evaluation_callbacks(cfg: DictConfig, A: Operator, run_dir: Path) -> "list[C
         every_n_epochs=standalone_period,
         mace_every_n_epochs=mace_period,
         show=True,
+        config=recorded,
     )

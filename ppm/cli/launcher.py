@@ -22,6 +22,7 @@ from ppm.cli import slurm
 from ppm.cli.messages import describe, is_bad_input, say, unknown_key
 from ppm.cli.overrides import as_values, escape_interpolations, is_referred_to
 from ppm.errors import InputError
+from ppm.provenance import LAUNCH, Provenance, launched_by
 
 _SLURM_KEYS = ("partition", "account", "constraint", "gpus", "nodes", "minutes")
 
@@ -35,6 +36,7 @@ class Job:
         config: The checked values of ``composed``, which is the config as Hydra made it.
         error: Why it cannot run, or failed.
         value: What it returns to a sweeper that searches.
+        launch: The command that planned it.
     """
 
     label: str
@@ -43,6 +45,7 @@ class Job:
     config: dict[str, Any] = field(default_factory=dict)
     error: Exception | None = None
     value: Any = None
+    launch: Provenance | None = field(default_factory=LAUNCH.get)
 
     @property
     def reason(self) -> str | None:
@@ -186,7 +189,8 @@ class _Batch:
 
     def __call__(self, cfg: DictConfig) -> None:
         try:
-            self.work(self.jobs[cfg.job])
+            with launched_by(self.jobs[cfg.job].launch):
+                self.work(self.jobs[cfg.job])
         except Exception as error:
             raise _reported(error) from None
 
@@ -202,7 +206,8 @@ def _on_a_node(job: Job, work: Work, callbacks: Any, hydras_state: Any) -> None:
 def _as_hydra_job(job: Job, work: Work, callbacks: Any) -> JobReturn:
     """With Hydra's callbacks, logging and ``hydra.job`` settings."""
     context = HydraContext(config_loader=None, callbacks=callbacks)  # type: ignore[arg-type]
-    return run_job(lambda cfg: work(job), _config_in(job.folder, job), "hydra.sweep.dir", None, context)
+    with launched_by(job.launch):
+        return run_job(lambda cfg: work(job), _config_in(job.folder, job), "hydra.sweep.dir", None, context)
 
 
 def _error_of(outcome: JobReturn) -> Exception | None:

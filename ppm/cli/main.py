@@ -9,6 +9,7 @@ from importlib.metadata import version
 
 from ppm.cli.messages import describe, is_bad_input, printable, say
 from ppm.cli.overrides import quote_arguments
+from ppm.provenance import launch, launched_by
 
 COMMANDS = {
     "train": "train a map on noise, then evaluate it",
@@ -44,7 +45,8 @@ def main() -> None:
         warnings.formatwarning = lambda message, *place, **keywords: f"warning: {printable(str(message))}\n"
     try:
         sys.argv = [f"ppm {command}", *quote_arguments(arguments)]
-        importlib.import_module(f"ppm.cli.{command}").main()
+        with launched_by(launch(["ppm", command, *arguments]) if command in ("train", "evaluate") else None):
+            importlib.import_module(f"ppm.cli.{command}").main()
     except KeyboardInterrupt:
         say(f"ppm {command}: interrupted.")
         sys.exit(128 + signal.SIGINT)

@@ -4,7 +4,7 @@ import difflib
 import re
 import sys
 import traceback
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import yaml
 from hydra.errors import HydraException, InstantiationException, MissingConfigException
@@ -55,6 +55,12 @@ def unknown_key(key: str, siblings: Iterable[str]) -> str:
     if close := difflib.get_close_matches(name, known, n=1):
         return f"There is no key {key!r}. Did you mean {group + dot + close[0]!r}?"
     return f"There is no key {key!r}. The keys{' of ' + group if group else ''} are {', '.join(known)}."
+
+
+def require_known_keys(prefix: str, group: Iterable[str], keys: Collection[str]) -> None:
+    for key in group:
+        if key not in keys:
+            raise InputError(unknown_key(f"{prefix}{key}", keys))
 
 
 def _is_hydras_refusal(error: BaseException) -> bool:

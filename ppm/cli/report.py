@@ -3,7 +3,6 @@
 import os
 import re
 import sys
-from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +10,10 @@ from omegaconf import DictConfig
 
 from ppm.cli.entry import command
 from ppm.cli.overrides import literal
-from ppm.cli.run_folder import Run, find_runs
+from ppm.cli.run_folder import RECORD, Run, folders_with
 from ppm.errors import InputError
 from ppm.evaluation.results import Results
-from ppm.reports.comparison import ComparedRun, write_comparison
+from ppm.reports import ComparedRun, write_comparison
 from ppm.reports.terminal import print_line, print_table
 
 _OVERRIDE = re.compile(r"[+~]{0,2}[\w.@]+=")
@@ -32,7 +31,6 @@ _FLAGS_WITH_A_VALUE = {
     "-i",
     "--info",
 }
-_CHOICES = ("operator", "model", "loss", "recipe")
 
 
 def main() -> None:
@@ -48,67 +46,66 @@ def main() -> None:
     _report()
 
 
-@command("report")
+@command("report", "runs", "output", "published")
 def _report(cfg: DictConfig) -> None:
     folders = [Path(str(name)) for name in ([cfg.runs] if isinstance(cfg.runs, str) else cfg.runs or [])]
     if not folders:
         raise InputError("Name the runs or the sweep to report on: ppm report DIR...")
     if not isinstance(cfg.published, bool):
         raise InputError(f"published must be true or false, but it is {cfg.published!r}.")
-    runs = {run.path.resolve(): run for folder in folders for run in _runs_in(folder)}
+    runs = dict.fromkeys(path.resolve() for folder in folders for path in _runs_in(folder))
 
     output = (
         Path(str(cfg.output)) if cfg.output else folders[0] / "report" if len(folders) == 1 else Path("outputs/report")
     )
-    if (output / "model.safetensors").exists() or output.resolve() in runs:
+    if (output / RECORD).exists() or _has_results(output):
         raise InputError(f"{output} is a run, whose own results would be overwritten. Choose another output=.")
 
     common = os.path.commonpath([path.parent for path in runs])
-    jobs = [_job(path.relative_to(common).as_posix(), run) for path, run in runs.items()]
+    jobs = [_compared(path.relative_to(common).as_posix(), path) for path in runs]
     for table in write_comparison(jobs, output, published=cfg.published):
         print_table(table)
+    if (output / "table.tex").exists():
+        print_line(f"LaTeX: {output.absolute() / 'table.tex'}")
     print_line(f"Report: {output.absolute() / 'report.html'}")
 
 
-def _runs_in(folder: Path) -> list[Run]:
-    if not (runs := find_runs(folder)):
+def _runs_in(folder: Path) -> list[Path]:
+    """Also results without a record, as Python writes them."""
+    if not folder.is_dir():
+        Run.open(folder)
+    if not (paths := [*folders_with(RECORD, folder), *filter(_has_results, folders_with("results.json", folder))]):
         raise InputError(f"There is no run in or below {folder}. Name a folder that ppm train wrote to.")
-    return runs
+    return paths
 
 
-def _job(name: str, run: Run) -> ComparedRun:
+def _has_results(folder: Path) -> bool:
+    try:
+        return bool(Results.load(folder))
+    except (ValueError, OSError):
+        return False
+
+
+def _compared(name: str, path: Path) -> ComparedRun:
+    run = Run.open(path) if (path / RECORD).exists() else Run(path, {}, "finished")
     results, reason = _results(run)
-    choices = dict(_flattened({key: run.config.get(key) for key in _CHOICES}))
     if results is not None:
-        choices |= {"images": f"{results.test_set} ({len(results.images)})"}
-        if results.prior is not None:
-            # The prior's arguments are left out, because its noise level follows γ.
-            choices |= {
-                "prior": re.sub(r"(\(|, )\w+=.*", "", results.prior).replace("(", " "),
-                "eval.mace_images": results.mace_images,
-            }
-        choices |= {f"eval.{key}": value for key, value in results.settings.items() if key != "seed"}
+        return ComparedRun(name, results.operator, results.sigma, results.gamma, run.config, run.state, results)
     sigma, gamma = (_number(run.config.get(key)) for key in ("sigma", "gamma"))
-    return ComparedRun(name, str(run.config.get("name")), sigma, gamma, choices, run.state, results, reason)
+    return ComparedRun(name, str(run.config.get("name")), sigma, gamma, run.config, run.state, None, reason)
 
 
 def _results(run: Run) -> tuple[Results | None, str]:
     if not run.finished:
         return None, run.error or ""
+    if run.config.get("task") == "prior":
+        return None, "A prior, which has no evaluation of its own."
     if not (run.path / "results.json").exists():
         return None, "Not evaluated: use `ppm evaluate`."
     try:
         return Results.load(run.path), ""
     except (ValueError, OSError) as error:
         return None, str(error)
-
-
-def _flattened(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in config.items():
-        if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
 
 
 def _number(value: Any) -> float | None:

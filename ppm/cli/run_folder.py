@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 import uuid
 from collections.abc import Iterator
@@ -18,12 +19,13 @@ from ppm.errors import InputError
 if TYPE_CHECKING:
     from ppm.prox.deep import LearnedMap
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORD = "run.json"
-# `ppm evaluate` at another σ or γ writes a folder below this one. Its record's config has the key EVALUATES.
+# An evaluation with a folder of its own lies below this one by default. Its record's config has the key EVALUATES.
 PAIRS, EVALUATES = "pairs", "evaluates"
 RESULTS = ("model.safetensors", "weights.safetensors", "results.json", "results.csv", "report.html", "figures", PAIRS)
 State = Literal["pending", "running", "interrupted", "failed", "finished"]
+_STORED = ("state", "error", "label", "sweep", "id", "config", "starts", "changes")
 _ESSENTIAL_KEYS = {"name", "sigma", "gamma", "seed", "operator", "model", "recipe"}
 
 
@@ -31,7 +33,8 @@ _ESSENTIAL_KEYS = {"name", "sigma", "gamma", "seed", "operator", "model", "recip
 class Run:
     """``config`` came from a file, so it is data: only ``load_map`` and ``ppm train`` turn it into objects.
 
-    A run that was killed outright still has the state ``running``.
+    A run that was killed outright still has the state ``running``. ``starts`` has the provenance of each start,
+    and ``changes`` each key that a resume changed, both with their step. Version 1 has neither.
     """
 
     path: Path
@@ -41,6 +44,8 @@ class Run:
     label: str = ""
     sweep: str | None = None
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:16])
+    starts: list[dict[str, Any]] = field(default_factory=list)
+    changes: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> "Run":
@@ -104,17 +109,23 @@ class Run:
 
     def record(self, state: State, error: str | None = None) -> None:
         self.state, self.error = state, error
-        fields = {name: getattr(self, name) for name in ("state", "error", "label", "sweep", "id", "config")}
+        fields = {name: getattr(self, name) for name in _STORED}
         write_text(self.path / RECORD, json.dumps({"format_version": FORMAT_VERSION, **fields}, indent=2) + "\n")
 
 
 def find_runs(path: str | os.PathLike[str]) -> list[Run]:
-    """The run at ``path`` with its pairs, or every run below it. A sweep's jobs have a record before they start."""
-    folder = Path(path)
-    if (folder / RECORD).is_file() or not folder.is_dir():
-        return [Run.open(folder), *(Run.open(record.parent) for record in sorted(folder.glob(f"{PAIRS}/*/{RECORD}")))]
-    outdated = f"earlier/*/{PAIRS}/*/{RECORD}"
-    return [Run.open(record.parent) for record in sorted(folder.rglob(RECORD)) if not record.match(outdated)]
+    """Every run and evaluation in or below ``path``. A sweep's jobs have a record before they start."""
+    if not (folder := Path(path)).is_dir():
+        return [Run.open(folder)]
+    return [Run.open(inner) for inner in folders_with(RECORD, folder)]
+
+
+def folders_with(name: str, folder: Path) -> list[Path]:
+    """In or below ``folder``, without what later results have outdated."""
+    outdated = re.compile(r"(^|/)(earlier/\d+|evaluations/epoch_\d+)/")
+    return sorted(
+        file.parent for file in folder.rglob(name) if not outdated.search(file.relative_to(folder).as_posix())
+    )
 
 
 @contextmanager

@@ -4,9 +4,9 @@ They work on rank zero alone. The module being trained provides ``proximal_map(b
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,7 @@ class Evaluation:
         operator: The name that the rows carry; by default that of the operator's class.
         folder: Where the files go; by default ``evaluation`` in the Trainer's ``log_dir``.
         progress: Opens a display of the last evaluation's progress.
+        config: The settings that the results carry.
     """
 
     protocol: Protocol | None = None
@@ -40,6 +41,7 @@ class Evaluation:
     folder: Path | None = None
     progress: Callable[[], AbstractContextManager[Progress]] = lambda: nullcontext(no_progress)
     findings: Findings | None = None
+    config: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def unfinished(self) -> Path | None:
@@ -61,7 +63,7 @@ class Evaluation:
         if self.findings is None:
             assert self.protocol is not None
             F = module.proximal_map(best=True)
-            self.findings = Findings(F, self.protocol, self.operator or type(F.operator).__name__)
+            self.findings = Findings(F, self.protocol, self.operator or type(F.operator).__name__, config=self.config)
         return self.findings
 
 

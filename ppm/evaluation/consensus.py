@@ -8,7 +8,7 @@ steps and an equal share of the prior's time.
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -18,13 +18,14 @@ import torch
 
 from ppm.batched import Images, nrmse
 from ppm.errors import InputError
+from ppm.evaluation.identity import prior_response
 from ppm.evaluation.journal import Journal
 from ppm.evaluation.methods import Method, build_methods, out_of_memory
 from ppm.evaluation.metrics import psnr_and_ssim
 from ppm.evaluation.protocol import EXAMPLES, Case, Example, Protocol
 from ppm.evaluation.timing import Progress, no_progress, timed
 from ppm.prox.deep import LearnedMap
-from ppm.reconstruction import BM3D, Agent, mace
+from ppm.reconstruction import Agent, mace
 from ppm.reconstruction.priors.bm3d import available_cores
 
 # A batch of this many values keeps MACE's copies of it near a gigabyte.
@@ -53,6 +54,7 @@ class MaceResult:
     examples: list[Example]
     blank: list[str]
     hardware: list[str]
+    prior_response: Images | None = None
 
 
 @torch.no_grad()
@@ -64,22 +66,20 @@ def evaluate_mace(
         raise InputError("The MACE evaluation needs a prior and at least one image.")
     try:
         methods = build_methods(F, protocol.mace_methods, protocol)
-        responses = protocol.responses(F) | {"prior": _warm_up(F, methods, protocol.prior, protocol)}
+        _warm_up(F, methods, protocol)
+        denoised = prior_response(F, protocol, protocol.prior)
+        responses = protocol.responses(F) | {"prior": denoised}
         journal = Journal(unfinished, "mace", F, protocol, responses)
         _fill(journal, F, methods, protocol.prior, protocol, progress)
     except torch.OutOfMemoryError as error:
         raise out_of_memory(F) from error
-    return _means(journal, [method.name for method in methods], protocol.images.names)
+    return replace(_means(journal, [method.name for method in methods], protocol.images.names), prior_response=denoised)
 
 
-def _warm_up(F: LearnedMap, methods: Sequence[Method], prior: Agent, protocol: Protocol) -> Images:
-    """Call every agent once, and return what the prior makes of a noisy image."""
+def _warm_up(F: LearnedMap, methods: Sequence[Method], protocol: Protocol) -> None:
     _, y, start = protocol.problem(F, 0)
     for method in methods:
         method.agent(y)(start)
-    noisy = start + F.gamma * protocol.noise(start.shape, 0, stream=1).to(start)
-    # BM3D takes seconds for a whole image, and a user's denoiser may take no other size.
-    return prior(noisy[..., :16, :16] if isinstance(prior, BM3D) else noisy)
 
 
 def _fill(

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import safetensors
 import safetensors.numpy
-import torch
 from torch import Tensor
 
 from ppm.atomic import atomic_path
+from ppm.evaluation.identity import agree, as_bytes, digest, sums, weights_digest
 from ppm.evaluation.protocol import Protocol
 from ppm.evaluation.timing import hardware_name
 from ppm.prox.deep import LearnedMap
@@ -24,8 +24,6 @@ UNFINISHED = ".evaluation"
 _FORMAT_VERSION = 1
 _RESPONSE = "response/"
 _RESPONSE_VALUES = 4096
-# A GPU adds in another order each time, so a response is not repeated to the last bit.
-_RESPONSE_TOLERANCE = 1e-5
 
 
 class Record(NamedTuple):
@@ -50,7 +48,9 @@ class Journal:
         self._hardware = hardware_name(F.operator.device)
         if folder is not None:
             self._key = _key(F, protocol)
-            self._responses = {_RESPONSE + name: _sample(response) for name, response in responses.items()}
+            self._responses = {
+                _RESPONSE + name: sums(response, _RESPONSE_VALUES) for name, response in responses.items()
+            }
 
     def missing(self, count: int) -> list[int]:
         """Read what is stored of the first ``count`` images, and return the positions that are left to measure."""
@@ -62,7 +62,7 @@ class Journal:
         self.records[index] = Record(values, self._hardware)
         if self._folder is not None:
             arrays = {name: np.array(array, order="C") for name, array in (values | self._responses).items()}
-            metadata = {"key": self._key_of(index), "hardware": self._hardware, "digest": _digest(arrays)}
+            metadata = {"key": self._key_of(index), "hardware": self._hardware, "digest": digest(arrays)}
             with atomic_path(self._path(self._folder, index)) as partial:
                 partial.write_bytes(safetensors.numpy.save(arrays, metadata))
 
@@ -77,7 +77,7 @@ class Journal:
         return folder / f"{self._task}_{index:04d}.safetensors"
 
     def _key_of(self, index: int) -> str:
-        return f"{self._key} {index} {_digest({'image': _bytes(self._images[index])})}"
+        return f"{self._key} {index} {digest({'image': as_bytes(self._images[index])})}"
 
     def _read(self, folder: Path, index: int) -> Record | None:
         try:
@@ -86,9 +86,9 @@ class Journal:
                 arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         except (OSError, safetensors.SafetensorError):
             return None
-        if (metadata.get("key"), metadata.get("digest")) != (self._key_of(index), _digest(arrays)):
+        if (metadata.get("key"), metadata.get("digest")) != (self._key_of(index), digest(arrays)):
             return None
-        if not all(_agree(arrays.pop(name, None), response) for name, response in self._responses.items()):
+        if not all(agree(arrays.pop(name, None), response) for name, response in self._responses.items()):
             return None
         return Record(arrays, metadata.get("hardware", "unknown hardware"))
 
@@ -98,33 +98,9 @@ def _key(F: LearnedMap, protocol: Protocol) -> str:
     names = {field.name for field in dataclasses.fields(protocol)} - {"images", "mace_images", "prior"}
     settings = {name: getattr(protocol, name) for name in names}
     network = [F.network.name, F.network.settings()]
-    weights = _digest({name: _bytes(tensor) for name, tensor in F.network.state_dict().items()})
+    weights = weights_digest(F)
     release = [_FORMAT_VERSION, version("deep-ppm")]
     text = json.dumps(
         [release, F.sigma, F.gamma, network, weights, settings, protocol.prior_name], sort_keys=True, default=repr
     )
     return hashlib.sha256(text.encode()).hexdigest()
-
-
-def _bytes(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().flatten().contiguous().view(torch.uint8).numpy()
-
-
-def _digest(arrays: Mapping[str, np.ndarray]) -> str:
-    digest = hashlib.sha256()
-    for name in sorted(arrays):
-        digest.update(f"{name} {arrays[name].shape}".encode())
-        digest.update(arrays[name].tobytes())
-    return digest.hexdigest()
-
-
-def _sample(response: Tensor) -> np.ndarray:
-    """Sums over runs of the values, so that a change in any one shows."""
-    values = response.detach().cpu().double().numpy().ravel()
-    return np.add.reduceat(values, np.arange(0, len(values), 1 + len(values) // _RESPONSE_VALUES))
-
-
-def _agree(stored: np.ndarray | None, response: np.ndarray) -> bool:
-    if stored is None or stored.shape != response.shape:
-        return False
-    return bool(np.abs(stored - response).max() <= _RESPONSE_TOLERANCE * np.abs(response).max())

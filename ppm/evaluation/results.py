@@ -13,10 +13,13 @@ from typing import Any
 
 from ppm.atomic import write_text
 from ppm.errors import InputError
+from ppm.evaluation.identity import Identity
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Version 1 took LoDoPaB's padding for slices, and any evenly spaced choice ended on this one.
 _PADDING = "ground_truth_test_027.hdf5[127]"
+# Version 2 told of a refined map only in a note.
+_REFINED = "This σ/γ is not one that the map was trained for"
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
@@ -44,7 +47,13 @@ class Row:
 class Results:
     """The rows, and what they were measured on.
 
-    ``settings`` holds the protocol's other numbers, and ``notes`` what a reader must know of the test set.
+    Attributes:
+        settings: The protocol's other numbers.
+        notes: What a reader must know of the test set.
+        refined: Whether σ/γ is outside the map's range, so that ``ppm`` is an iteration and not one network call.
+        config: The resolved config of the training, with the ``eval`` and ``prior`` of this evaluation.
+        identity: The weights, the images, the operator and the prior. Results before version 3 have None.
+        provenance: The versions, device, command and commit of this evaluation.
     """
 
     rows: list[Row]
@@ -60,12 +69,16 @@ class Results:
     hardware: str
     settings: dict[str, float]
     notes: list[str] = dataclasses.field(default_factory=list)
+    refined: bool = False
+    config: dict[str, Any] = dataclasses.field(default_factory=dict)
+    identity: Identity | None = None
+    provenance: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def row(self, method: str) -> Row | None:
         return next((row for row in self.rows if row.method == method), None)
 
     def save(self, folder: Path) -> None:
-        write_csv(folder / "results.csv", map(dataclasses.asdict, self.rows))
+        write_csv(folder / "results.csv", [dataclasses.asdict(row) | {"refined": self.refined} for row in self.rows])
         write_json(folder / "results.json", dataclasses.asdict(self))
 
     @classmethod
@@ -77,6 +90,10 @@ class Results:
                 rows = [Row(**_fields(Row, row)) for row in stored["rows"]]
                 if stored["format_version"] == 1 and _PADDING in stored["images"]:
                     stored["notes"] = [f"These means include {_PADDING}, which is blank padding. Evaluate again."]
+                if stored["format_version"] == 2:
+                    stored["refined"] = any(note.startswith(_REFINED) for note in stored.get("notes", []))
+                if stored.get("identity") is not None:
+                    stored["identity"] = Identity(**_fields(Identity, stored["identity"]))
                 return cls(**_fields(cls, stored | {"rows": rows}))
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(
@@ -88,6 +105,11 @@ class Results:
 def measured(value: float | None, scale: float = 1) -> float | None:
     """``value`` as JSON can hold it."""
     return scale * float(value) if value is not None and math.isfinite(value) else None
+
+
+def storable(config: Mapping[str, Any]) -> dict[str, Any]:
+    """``config`` as JSON can hold it: infinity and any object become text."""
+    return json.loads(json.dumps(dict(config), default=repr), parse_constant=str)
 
 
 def printable(text: str) -> str:

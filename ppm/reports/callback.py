@@ -4,7 +4,9 @@ import dataclasses
 import os
 import shutil
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import Logger, WandbLogger
@@ -26,6 +28,7 @@ def evaluation_callbacks(
     every_n_epochs: int | None = None,
     mace_every_n_epochs: int | None = None,
     show: bool = False,
+    config: Mapping[str, Any] | None = None,
 ) -> list[Callback]:
     """Callbacks for any Trainer, which evaluate a `PPMModule`'s best weights when ``fit`` ends.
 
@@ -38,13 +41,14 @@ def evaluation_callbacks(
         every_n_epochs: Also run the stand-alone evaluation during training, into ``evaluations/epoch_NNNN``.
         mace_every_n_epochs: The same for the MACE evaluation.
         show: Print the progress and the table.
+        config: Any settings of yours, which the results then carry. A comparison finds its axes in them.
     """
     if protocol is not None and not isinstance(protocol, Protocol):
         raise InputError(
             f"protocol must be a Protocol or None, not {type(protocol).__name__}. "
             "The callbacks take the operator, σ and γ from the module."
         )
-    evaluation = Evaluation(protocol, name, None if folder is None else Path(folder))
+    evaluation = Evaluation(protocol, name, None if folder is None else Path(folder), config=config or {})
     if show:
         evaluation.progress = progress_bars
     callbacks: list[Callback] = [StandaloneEvaluation(evaluation, every_n_epochs)]
@@ -89,17 +93,20 @@ class EvaluationReport(Callback):
 def log_evaluation(loggers: list[Logger], results: Results, figures: list[Path], step: int) -> None:
     for logger in loggers:
         try:
-            _log(logger, results.rows, figures, step)
+            _log(logger, results, figures, step)
         except Exception as error:  # The results are on disk, and no logger is worth a finished run.
             warnings.warn(f"{type(logger).__name__} did not take the evaluation: {error}", stacklevel=1)
 
 
-def _log(logger: Logger, rows: list[Row], figures: list[Path], step: int) -> None:
+def _log(logger: Logger, results: Results, figures: list[Path], step: int) -> None:
+    rows = results.rows
     columns = [field.name for field in dataclasses.fields(Row)]
     values = {f"eval/{row.method}/{key}": getattr(row, key) for row in rows for key in columns[2:]}
+    values["eval/refined"] = float(results.refined)
     logger.log_metrics({key: value for key, value in values.items() if value is not None}, step)
     logger.save()
     if isinstance(logger, WandbLogger):
         for path in figures:
             logger.log_image(f"eval/{path.stem}", [str(path)], step=step)
-        logger.log_table("eval/table", columns, [list(dataclasses.astuple(row)) for row in rows], step=step)
+        cells = [[*dataclasses.astuple(row), results.refined] for row in rows]
+        logger.log_table("eval/table", [*columns, "refined"], cells, step=step)

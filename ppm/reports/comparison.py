@@ -1,152 +1,141 @@
-"""One table, CSV and page over many runs, such as those of a sweep."""
+"""The files of a comparison of many runs, such as those of a sweep: a page, CSV files, a LaTeX table and figures."""
 
 import dataclasses
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from ppm.evaluation.results import Results, write_csv, write_json
+from matplotlib.figure import Figure
+
+from ppm.atomic import write_text
+from ppm.evaluation.results import Row, write_csv, write_json
+from ppm.provenance import PACKAGES
+from ppm.reports.axes import SEEDS, ComparedRun, Settings, differing, settings_of
 from ppm.reports.figures import save_figure
-from ppm.reports.heat_maps import ERRORS, heat_map_figure
+from ppm.reports.latex import latex_table
 from ppm.reports.page import Illustration, write_page
 from ppm.reports.published import published_table
-from ppm.reports.tables import COLUMNS, Line, Table, conditions, method_label, numbers
+from ppm.reports.series import OLD, Member, Series, grouped, pooled
+from ppm.reports.summary import Summary
+from ppm.reports.sweep_figures import heat_map_figure, seeds_figure
+from ppm.reports.tables import COLUMNS, REFINED, REFINED_NOTE, Line, Table, method_label, numbers, origin
 
-
-@dataclass(frozen=True)
-class ComparedRun:
-    """A run, with its results or the reason that it has none.
-
-    ``choices`` holds what else was chosen for it, such as the network, by config key. Runs that agree in these, and
-    were evaluated alike, form a series: they differ only in σ, γ and the seed.
-    """
-
-    name: str
-    operator: str
-    sigma: float | None
-    gamma: float | None
-    choices: Mapping[str, Any]
-    state: str
-    results: Results | None = None
-    reason: str = ""
-
-    def errors(self) -> dict[str, float]:
-        """The learned map's measured errors."""
-        row = self.results and self.results.row("ppm")
-        return {column.key: value for column in ERRORS if (value := getattr(row, column.key, None)) is not None}
+_HEAT_MAP = (
+    "The deep PPM's errors, as mean ± deviation over the seeds. The lowest is outlined among the cells that were given "
+    "the same measurements: along each row, unless eval.sigma is set. A grey cell has no result of one network call."
+)
+_SEEDS = "A circle for each seed, and a bar for their mean ± deviation. The best is orange."
 
 
 def write_comparison(jobs: Sequence[ComparedRun], folder: Path, published: bool = False) -> list[Table]:
-    """Write results.csv, results.json, figures/ and report.html. Returns the tables for the terminal."""
-    runs = sorted(jobs, key=lambda run: (run.operator, run.sigma or 0, run.gamma or 0, run.name))
-    series = _series(runs)
-    best = {run.name for members in series.values() if (run := best_run(members))}
-    evaluated = [(run.name, run.results) for run in runs if run.results]
+    """Compare runs along whatever settings differ between them.
 
-    tables = [_overview(series, best)] if evaluated else []
+    Args:
+        jobs: The runs, each under a name of its own.
+        folder: Gets report.html, table.tex, runs.csv, results.csv, results.json and figures/.
+        published: Also set the runs of a published problem beside the published figures.
+
+    Returns:
+        The tables for the terminal.
+
+    Raises:
+        InputError: If ``published`` is set, and no run is of a published problem.
+    """
+    runs = sorted(jobs, key=lambda run: (run.operator, run.sigma or 0, run.gamma or 0, run.name))
+    settings = settings_of(runs)
+    members = [Member(run, run.results, own) for run, own in zip(runs, settings, strict=True) if run.results]
+    summary = Summary(pooled(members))
+
+    tables = [summary.table()] if members else []
     if published:
-        tables.append(published_table(evaluated))
+        tables.append(published_table(members))
     if unfinished := [Line([run.name, run.state, run.reason]) for run in runs if not run.results]:
         tables.append(Table("Unfinished, or without results", ["run", "state", "detail"], 3, unfinished))
 
-    records = [record for run in runs for record in _records(run, run.name in best)]
+    axes = [*SEEDS, *differing([member.settings for member in members])]
+    records = [record for run, own in zip(runs, settings, strict=True) for record in _records(run, own, axes, summary)]
+    write_csv(folder / "runs.csv", [record for record in records if record["method"] in ("ppm", None)])
     write_csv(folder / "results.csv", records)
     write_json(folder / "results.json", {"rows": records})
-    details = [_every_method(evaluated)] if evaluated else []
-    write_page(folder / "report.html", "Comparison of runs", tables, list(_heat_maps(series, folder)), details)
+    if members:
+        write_text(folder / "table.tex", latex_table(summary.table(for_a_paper=True)))
+    else:
+        (folder / "table.tex").unlink(missing_ok=True)
+    details = [_every_method(members), _origins(members)] if members else []
+    write_page(folder / "report.html", "Comparison of runs", tables, list(_illustrations(summary, folder)), details)
     return tables
 
 
-def best_run(series: Sequence[ComparedRun]) -> ComparedRun | None:
-    """The run whose MACE ends nearest the truth or, if MACE was not run for all, whose Res-NRMSE is lowest."""
-    evaluated = [run for run in series if run.errors()]
-    for key in ("mace_nrmse_gt", "res_nrmse"):
-        if len(evaluated) > 1 and all(key in run.errors() for run in evaluated):
-            return min(evaluated, key=lambda run: run.errors()[key])
-    return None
+def _every_method(members: Sequence[Member]) -> Table:
+    lines = []
+    for run, results, _ in members:
+        name = run.name + f" {OLD}" * (results.identity is None)
+        for k, row in enumerate(results.rows):
+            cells = ["" if k else name, method_label(row.method, results), *numbers(row)]
+            lines.append(Line(cells, row.method == "ppm", k == 0))
+    notes = [f"{REFINED} {REFINED_NOTE}"] * any(member.results.refined for member in members)
+    return Table("Every method in each run", ["run", "method", *(column.title for column in COLUMNS)], 2, lines, notes)
 
 
-def _series(runs: Sequence[ComparedRun]) -> dict[str, list[ComparedRun]]:
-    """Group the runs, under titles that name the operator and whatever tells its series apart."""
-    telling = {
-        operator: _telling_keys([run for run in runs if run.operator == operator and run.results])
-        for operator in {run.operator for run in runs}
-    }
-    series = defaultdict(list)
-    for run in runs:
-        choices = [f"{key}={run.choices[key]}" for key in telling[run.operator] if key in run.choices]
-        series[", ".join([run.operator, *choices])].append(run)
-    return series
-
-
-def _telling_keys(runs: Sequence[ComparedRun]) -> list[str]:
-    """The keys that tell runs apart, without those that merely follow from earlier ones, as a recipe does a model."""
-
-    def kinds(keys: list[str]) -> int:
-        return len({tuple(repr(run.choices.get(key)) for key in keys) for run in runs})
-
-    telling: list[str] = []
-    for key in dict.fromkeys(key for run in runs for key in run.choices):
-        if kinds([*telling, key]) > kinds(telling):
-            telling.append(key)
-    return telling
-
-
-def _overview(series: Mapping[str, list[ComparedRun]], best: set[str]) -> Table:
-    lines, notes = [], defaultdict(list)
-    for title, members in series.items():
-        evaluated = [(run, run.results, row) for run in members if run.results and (row := run.results.row("ppm"))]
-        for k, (run, results, row) in enumerate(evaluated):
-            cells = [run.name + " ★" * (run.name in best), run.operator, f"{results.sigma:g}", f"{results.gamma:g}"]
-            lines.append(Line([*cells, *numbers(row)[:-1]], run.name in best, k == 0))
-        if evaluated:
-            notes[conditions(evaluated[0][1], with_prior=False)].append(title)
-    legend = "★ The best of its series: MACE nearest the truth or, without MACE, the lowest Res-NRMSE."
-    return Table(
-        "The deep PPM in each run",
-        ["run", "operator", "σ", "γ", *(column.title for column in COLUMNS[:-1])],
-        2,
-        lines,
-        [legend] * bool(best)
-        + [f"For {'; '.join(titles)}. " * (len(notes) > 1) + text for text, titles in notes.items()],
-    )
-
-
-def _every_method(evaluated: Sequence[tuple[str, Results]]) -> Table:
+def _origins(members: Sequence[Member]) -> Table:
     lines = [
-        Line(["" if k else name, method_label(row.method, results), *numbers(row)], row.method == "ppm", k == 0)
-        for name, results in evaluated
-        for k, row in enumerate(results.rows)
+        Line([", ".join(member.run.name for member in alike), origin(alike[0].results)])
+        for alike in grouped(members, lambda member: origin(member.results))
     ]
-    return Table("Every method in each run", ["run", "method", *(column.title for column in COLUMNS)], 2, lines)
+    return Table("What made them", ["runs", "evaluation"], 2, lines)
 
 
-def _records(run: ComparedRun, is_best: bool) -> list[dict[str, Any]]:
-    shared = {"run": run.name, "state": run.state, "best": is_best, "sigma": run.sigma, "gamma": run.gamma}
-    if run.results is None:
-        return [shared | {"operator": run.operator, "method": None} | dict.fromkeys(column.key for column in COLUMNS)]
-    about = {
-        "network": run.results.network,
-        "test_set": run.results.test_set,
-        "prior": run.results.prior,
-        "notes": " ".join(map(str, run.results.notes)),
+def _records(run: ComparedRun, settings: Settings, axes: list[str], summary: Summary) -> list[dict[str, Any]]:
+    """One for each method. The first columns are those of the first release."""
+    series = next((one for one in summary.series for member in one.members + one.copies if member.run is run), None)
+    first = {"run": run.name, "state": run.state, "best": series in summary.best, "sigma": run.sigma}
+    first |= {"gamma": run.gamma}
+    about: dict[str, Any] = dict.fromkeys(["network", "test_set", "prior", "notes"])
+    # The columns `operator` and `prior` are taken, by a label and a description.
+    more: dict[str, Any] = {f"{key}.name" if key in ("operator", "prior") else key: settings.get(key) for key in axes}
+    if series is None or (results := run.results) is None:
+        blank = dataclasses.asdict(Row(run.operator, "")) | {"method": None}
+        return [first | blank | about | more | {key: first[key] for key in ("sigma", "gamma")}]
+    about |= {"network": results.network, "test_set": settings["test_set"], "prior": results.prior}
+    about["notes"] = " ".join(map(str, results.notes))
+    more |= {
+        "series": series.label(summary.keys),
+        "measurements": next(k for k, group in enumerate(summary.groups, start=1) if series in group),
+        "repeat": any(member.run is run for member in series.copies),
+        "refined": results.refined,
+        "old": results.identity is None,
+        "weights": results.identity and results.identity.weights,
+        **{key: results.provenance.get(key) for key in ("commit", "clean", "device")},
+        **{package: results.provenance.get("versions", {}).get(package) for package in PACKAGES},
     }
-    return [shared | dataclasses.asdict(row) | about for row in run.results.rows]
+    return [first | dataclasses.asdict(row) | about | more for row in results.rows]
 
 
-def _heat_maps(series: Mapping[str, list[ComparedRun]], folder: Path) -> Iterator[Illustration]:
-    for stale in (folder / "figures").glob("heat_map_*.png"):
-        stale.unlink()
-    caption = (
-        "The deep PPM's errors, with the lowest of each outlined. A grey cell has no result, and runs that share a "
-        "cell are averaged. Unless eval.sigma is set, a smaller σ also means a cleaner measurement, so compare errors "
-        "against the truth along a row."
-    )
-    for number, (title, members) in enumerate(series.items(), start=1):
-        cells = [(run.sigma, run.gamma, run.errors()) for run in members if run.sigma and run.gamma]
-        if len({cell[:2] for cell in cells}) > 1 and any(errors for *_, errors in cells):
-            path = folder / "figures" / f"heat_map_{number}.png"
-            save_figure(heat_map_figure(cells, title), path)
-            yield Illustration(path, f"Over σ and γ: {title}", caption)
+def _illustrations(summary: Summary, folder: Path) -> Iterator[Illustration]:
+    for pattern in ("heat_map_*.p[dn][fg]", "seeds_*.p[dn][fg]"):
+        for stale in (folder / "figures").glob(pattern):
+            stale.unlink()
+    for name, figure, title, caption in _figures(summary):
+        for suffix in ("pdf", "png"):
+            save_figure(figure, path := folder / "figures" / f"{name}.{suffix}")
+        yield Illustration(path, title, caption)
+
+
+def _figures(summary: Summary) -> Iterator[tuple[str, Figure, str, str]]:
+    def title(series: Series, keys: list[str]) -> str:
+        return f"{series.results.operator}, {series.label(keys)}" if keys else series.results.operator
+
+    others = [key for key in summary.keys if key not in ("sigma", "gamma")]
+    families = grouped(summary.series, lambda series: frozenset((series.settings | {"sigma": 0, "gamma": 0}).items()))
+    for number, family in enumerate((family for family in families if family[1:]), start=1):
+        text = title(family[0], others)
+        yield f"heat_map_{number}", heat_map_figure(family, text), f"Over σ and γ: {text}", _HEAT_MAP
+    number = 0
+    for group in summary.groups:
+        within = differing([series.settings for series in group])
+        # A heat map has shown all of a group that varies in σ and γ alone.
+        if set(within) - {"sigma", "gamma"} or (len(families) == len(summary.series) and group[0].members[1:]):
+            number += 1
+            text = title(group[0], [key for key in summary.keys if key not in within])
+            figure = seeds_figure(group, [key for key in summary.keys if key in within], text)
+            yield f"seeds_{number}", figure, f"Each setting: {text}", _SEEDS

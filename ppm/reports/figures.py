@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -69,7 +70,8 @@ def set_title(figure: Figure, title: str) -> None:
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    with atomic_path(path) as partial:
+    # Publishers refuse the Type 3 fonts that a PDF would otherwise get.
+    with atomic_path(path) as partial, matplotlib.rc_context({"pdf.fonttype": 42}):
         figure.savefig(partial, dpi=130, facecolor="white")
 
 

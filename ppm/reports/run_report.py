@@ -11,7 +11,7 @@ from ppm.evaluation.findings import Findings
 from ppm.evaluation.results import Results
 from ppm.reports import figures
 from ppm.reports.page import Illustration, write_page
-from ppm.reports.tables import results_table
+from ppm.reports.tables import Table, origin, results_table
 
 _FILES = (
     "results.json",
@@ -39,16 +39,20 @@ def write_report(findings: Findings, folder: str | os.PathLike[str]) -> list[Pat
     for name, figure, heading, caption in _figures(findings, results):
         illustrations.append(Illustration(folder / "figures" / f"{name}.png", heading, caption))
         figures.save_figure(figure, illustrations[-1].path)
-    write_page(folder / "report.html", "Deep pseudo-proximal map", [results_table(results)], illustrations)
+    made_by = Table("What made it", [], 0, [], [origin(results)])
+    write_page(folder / "report.html", "Deep pseudo-proximal map", [results_table(results)], illustrations, [made_by])
     return [illustration.path for illustration in illustrations]
 
 
 def _figures(findings: Findings, results: Results) -> Iterator[tuple[str, Figure, str, str]]:
     subject = f"{results.operator}, σ = {results.sigma:g}, γ = {results.gamma:g}"
+    subject += ", out of range: the deep PPM is refined by iteration" * results.refined
     if standalone := findings.standalone:
         yield (
             "proximal_map",
-            figures.proximal_map_figure(standalone.examples, f"One call of the map: {subject}"),
+            figures.proximal_map_figure(
+                standalone.examples, f"{'The map' if results.refined else 'One call of the map'}: {subject}"
+            ),
             "One call of the map",
             "Both maps start from the operator's first guess. The error is the deep PPM's distance from the reference "
             "map, averaged over channels. Res-NRMSE is its size relative to the reference map's step from that guess.",

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from ppm.evaluation.results import Results, Row
 
+REFINED = "†"
+REFINED_NOTE = "This σ/γ is not one that the map was trained for, so it is refined to 1 %, not called once."
 LABELS = {
     "analytic": "analytic",
     "gauss_newton": "Gauss–Newton",
@@ -20,28 +22,33 @@ LABELS = {
 
 
 class Column(NamedTuple):
+    """``sign`` is 1 where less is better, −1 where more is, and 0 for a time, in which no best is named."""
+
     key: str
     title: str
     scale: float = 1
     decimals: int | None = None
+    sign: int = 0
 
 
 COLUMNS = (
-    Column("res_nrmse", "Res-NRMSE %", 100),
+    Column("res_nrmse", "Res-NRMSE %", 100, sign=1),
     Column("prox_ms", "map ms"),
-    Column("mace_nrmse_ref", "MACE vs reference %", 100),
-    Column("mace_nrmse_gt", "MACE vs truth %", 100),
-    Column("mace_psnr", "PSNR dB", decimals=2),
-    Column("mace_ssim", "SSIM", decimals=3),
+    Column("mace_nrmse_ref", "MACE vs reference %", 100, sign=1),
+    Column("mace_nrmse_gt", "MACE vs truth %", 100, sign=1),
+    Column("mace_psnr", "PSNR dB", decimals=2, sign=-1),
+    Column("mace_ssim", "SSIM", decimals=3, sign=-1),
     Column("mace_s", "MACE s"),
     Column("mace_data_ms", "data steps ms"),
 )
+ERRORS = tuple(column for column in COLUMNS if "nrmse" in column.key)
 
 
 class Line(NamedTuple):
     cells: list[str]
     stressed: bool = False
     starts_group: bool = False
+    bold: frozenset[int] = frozenset()  # the positions of single cells
 
 
 @dataclass(frozen=True)
@@ -66,6 +73,14 @@ def number(value: float | None, column: Column) -> str:
     return f"{value:.{3 if value < 0.1 else 2 if value < 100 else 0}f}"
 
 
+def stacked(heading: str, most: int = 3) -> list[str]:
+    """A heading in up to ``most`` lines, which keeps its column narrow."""
+    words = heading.split()
+    if most == 2 and len(words) > 2:
+        return [" ".join(words[:-2]), " ".join(words[-2:])]
+    return [line for line in (" ".join(words[:-2]), *words[-2:]) if line] or [""]
+
+
 def numbers(row: Row) -> list[str]:
     return [number(getattr(row, column.key), column) for column in COLUMNS]
 
@@ -73,7 +88,8 @@ def numbers(row: Row) -> list[str]:
 def method_label(method: str, results: Results) -> str:
     if method == "cg_warm" and results.reference == "gauss_newton":
         return "Gauss–Newton, warm"
-    return LABELS.get(method, method) + " (reference)" * (method == results.reference)
+    mark = f" {REFINED}" * (method == "ppm" and results.refined)
+    return LABELS.get(method, method) + " (reference)" * (method == results.reference) + mark
 
 
 def results_table(results: Results) -> Table:
@@ -85,19 +101,29 @@ def results_table(results: Results) -> Table:
             Line([method_label(row.method, results), *numbers(row)], row.method == "ppm", row.method == "start")
             for row in results.rows
         ],
-        [conditions(results), *_definitions(results)],
+        [conditions(results), *[f"{REFINED} {REFINED_NOTE}"] * results.refined, *_definitions(results)],
     )
 
 
-def conditions(results: Results, with_prior: bool = True) -> str:
+def conditions(results: Results, prior: str | None = None) -> str:
     text = f"Test set: {results.test_set} ({len(results.images)})."
     if "sigma" in results.settings:
         text += f" Its measurements have noise of {results.settings['sigma']:g}, whatever the map's σ."
     if results.mace_images:
         iterations = results.settings.get("mace_iterations", math.nan)
-        text += f" MACE: {iterations:g} iterations on {results.mace_images} of them"
-        text += f", with {results.prior}." if with_prior else "."
-    return " ".join([text, f"Times are for one image, on {results.hardware}.", *map(str, results.notes)])
+        text += f" MACE: {iterations:g} iterations on {results.mace_images} of them, with {prior or results.prior}."
+    notes = [str(note) for note in results.notes if note != REFINED_NOTE]  # where version 2 kept it
+    return " ".join([text, f"Times are for one image, on {results.hardware}.", *notes])
+
+
+def origin(results: Results) -> str:
+    """The provenance in words."""
+    if not (record := results.provenance):
+        return "Not recorded: these results are from an older version."
+    versions = ", ".join(f"{name} {number}" for name, number in record.get("versions", {}).items() if number)
+    state = "clean" if record.get("clean") else "with uncommitted changes"
+    commit = f"at commit {record['commit']}, {state}" if record.get("commit") else "outside a Git repository"
+    return f"{record.get('command')} — run {commit}, on {record.get('device')}, with {versions}."
 
 
 def _definitions(results: Results) -> list[str]:

@@ -14,7 +14,7 @@ from rich.text import Text
 
 from ppm.evaluation.results import Results, printable
 from ppm.evaluation.timing import Progress
-from ppm.reports.tables import Table, results_table
+from ppm.reports.tables import Table, results_table, stacked
 
 _SECONDS_BETWEEN_LINES = 30
 
@@ -22,13 +22,13 @@ _SECONDS_BETWEEN_LINES = 30
 def print_table(table: Table) -> None:
     grid = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for k, heading in enumerate(table.headings):
-        words = heading.split()
-        stacked = "\n".join([" ".join(words[:-2]), *words[-2:]]).strip()
-        grid.add_column(_text(stacked, keep_lines=True), justify="left" if k < table.text_columns else "right")
+        title = Text("\n".join(map(printable, stacked(heading))))
+        grid.add_column(title, justify="left" if k < table.text_columns else "right")
     for line in table.lines:
         if line.starts_group and grid.row_count:
             grid.add_row()
-        grid.add_row(*map(_text, line.cells), style="bold" if line.stressed else None)
+        bold = line.bold or range(len(line.cells) * line.stressed)
+        grid.add_row(*(_text(cell, "bold" * (k in bold)) for k, cell in enumerate(line.cells)))
 
     console = Console()
     # A table that is too wide should run over rather than have its numbers cut short.
@@ -70,5 +70,5 @@ def progress_bars() -> Iterator[Progress]:
         yield show
 
 
-def _text(text: str, keep_lines: bool = False) -> Text:
-    return Text("\n".join(map(printable, text.split("\n"))) if keep_lines else printable(text))
+def _text(text: str, style: str = "") -> Text:
+    return Text(printable(text), style)

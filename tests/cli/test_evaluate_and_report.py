@@ -151,7 +151,7 @@ def test_report_merges_a_sweep_and_lists_what_has_no_results(sweep, run, tmp_pat
     damaged = Path(shutil.copytree(run, tmp_path / "damaged"))
     (damaged / "results.json").write_text("{")
     Run.open(run).record("interrupted")
-    ppm("report", sweep, run, "damaged", sweep, "published=true")
+    ppm("report", sweep, run, "damaged", sweep)
 
     with (tmp_path / "outputs/report/results.csv").open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
@@ -164,7 +164,7 @@ def test_report_merges_a_sweep_and_lists_what_has_no_results(sweep, run, tmp_pat
     assert sorted(row["state"] for row in rows if not row["method"]) == ["finished", "interrupted"]
     assert len(rows) == 2 * 8 + 2
     printed = capsys.readouterr().out
-    assert all(word in printed for word in ("★", "interrupted", "damaged", "(6.02)"))
+    assert all(word in printed for word in ("★", "interrupted", "damaged"))
     assert (tmp_path / "outputs/report/figures/heat_map_1.png").exists()
 
 

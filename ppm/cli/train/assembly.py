@@ -1,5 +1,6 @@
 """From a run's config to the objects that train: the module, and the callbacks and loggers of a user's own."""
 
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,20 @@ from pytorch_lightning.callbacks import EarlyStopping
 from pytorch_lightning.loggers import Logger
 from torch import device as Device
 
+from ppm.cli.messages import say
 from ppm.cli.operator_setup import build_model
+from ppm.cli.run_folder import Run
 from ppm.cli.targets import build, build_function, foreign_targets, has_target
-from ppm.cli.train.config import OWN_PARTS, Config, hardware_of, logger_targets, origin, recipe_of, trains_a_range
+from ppm.cli.train.config import (
+    OWN_PARTS,
+    Config,
+    hardware_of,
+    logger_targets,
+    origin,
+    recipe_of,
+    trains_a_range,
+    wandb_options,
+)
 from ppm.errors import InputError
 from ppm.networks.catalogue import seeded
 from ppm.operators import Operator
@@ -20,6 +32,7 @@ from ppm.training.initialization import set_up
 from ppm.training.module import METRICS, RANGE_METRICS, PPMModule
 from ppm.training.ranks import Ranks
 from ppm.training.resumable import ResumableModule
+from ppm.training.tracking import Tracking
 
 
 def build_module(
@@ -78,8 +91,12 @@ def own_callbacks(config: Config) -> dict[str, Callback]:
     return callbacks
 
 
-def own_loggers(config: Config) -> list[Logger]:
-    return [_built(Logger, config, node, name) for name, node in logger_targets(config["logger"]).items()]
+def loggers_of(run: Run, module: ResumableModule | None = None) -> AbstractContextManager[list[Logger]]:
+    """For the training of ``module`` or, without one, for an evaluation."""
+    config = run.config if module else run.config | {"import_paths": ["."]}
+    own = [_built(Logger, config, node, name) for name, node in logger_targets(config["logger"]).items()]
+    tracking = Tracking(run.path, run.id, run.config, say, module)
+    return tracking.loggers(own, wandb_options(run), run.model_path if module else None)
 
 
 def _built(kind: type, config: Config, node: dict[str, Any], name: str) -> Any:

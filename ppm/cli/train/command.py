@@ -21,7 +21,8 @@ from ppm.cli.train.claiming import claim, release
 from ppm.cli.train.config import changed_keys
 from ppm.cli.train.layers import read_command_line
 from ppm.cli.train.planning import TrainingJob, give_name, plan_job
-from ppm.cli.train.sweeps import metric_name, point_out_shared_maps, read_metric, require_metric
+from ppm.cli.train.search import prepare_search
+from ppm.cli.train.sweeps import EarlierRuns, metric_name, point_out_shared_maps, read_metric, require_metric
 from ppm.errors import InputError
 
 _SECONDS_FOR_SLURM_TO_ACT = 600
@@ -37,6 +38,7 @@ class Train(Command):
         super().__init__()
         self.import_paths = import_paths
         self.planned: dict[Path, TrainingJob] = {}
+        self.earlier = EarlierRuns()
 
     def folder_of(self, cfg: DictConfig) -> Path:
         give_name(cfg)
@@ -47,8 +49,13 @@ class Train(Command):
         """The grid of an experiment is not for a run that it made."""
         return not cfg.get("resume") and not any(one.startswith("+resumed=") for one in overrides)
 
+    def prepare_sweep(self, cfg: DictConfig, overrides: list[str]) -> None:
+        prepare_search(cfg, overrides)
+
     def plan(self, cfg: DictConfig, root: Path, swept: list[str]) -> list[TrainingJob]:
         job = plan_job(cfg, root, swept if self.is_sweep else None, self.import_paths)
+        if self.is_sweep and (folder := self.earlier.folder_of(job, self.planned)):
+            job = plan_job(cfg, root, swept, self.import_paths, folder)
         if job.error is None:
             require_metric(cfg.get("metric"), job.config, is_needed=self.searches)
         if not self.is_sweep:
@@ -103,7 +110,9 @@ class Train(Command):
                 say(f"  {job.value:.5g}  {job.folder}")
         super().conclude()
         if self.is_sweep:
-            folders = dict.fromkeys(str(job.folder if job.resumes else job.root) for job in self.jobs)
+            folders = dict.fromkeys(str(job.folder if job.resumes else job.root) for job in self.jobs) or [
+                str(self.folder)
+            ]
             say(f"All {len(self.jobs)} jobs are finished. Compare them with `ppm report {shlex.join(folders)}`.")
         else:
             say(f"The model is {Run.open(self.folder).model_path}")

@@ -3,13 +3,13 @@
 import hashlib
 import json
 import reprlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from ppm.checks import positive_number, whole_number
-from ppm.cli.messages import unknown_key
+from ppm.cli.messages import require_known_keys
 from ppm.cli.operator_setup import build_model, with_files_read
 from ppm.cli.run_folder import RECORD, Run
 from ppm.cli.targets import has_target
@@ -27,8 +27,10 @@ OWN_PARTS = ("loss", "optimizer", "schedule")
 _WHERE_MISSING = {"task": "map", "optimizer": None, "schedule": None, "init": None}
 _RECIPE_WHERE_MISSING = {"noise": "white", "pool": None}
 _LENGTH = ("recipe.steps", "recipe.epochs")
+# These change nothing that a run computes.
+_OUTWARD = ("logger.", "trainer.checkpoint_seconds")
 RUN_KEYS = (*_FIXED, "name", "import_paths", "trainer", "logger", "callbacks", "eval", "prior")
-_LOGGER_KEYS = {"csv": (), "wandb": ("project", "entity", "group", "mode", "run_name")}
+_LOGGER_KEYS = {"csv": (), "wandb": ("project", "entity", "group", "mode", "run_name", "tags", "notes")}
 _TRAINER_KEYS = ("accelerator", "devices", "checkpoint_seconds", "gradient_clip_val")
 _RECIPE_KEYS = {
     "map": [field.name for field in fields(Recipe) if field.name not in OWN_PARTS],
@@ -80,9 +82,15 @@ def completed(config: Config, is_trusted: bool = True) -> Config:
             raise InputError(
                 f"callbacks.{name} names no class. Each callback needs a key of its own, holding a _target_."
             )
-    if isinstance(root := config["eval"].get("root"), str):
-        config["eval"] = {**config["eval"], "root": str(Path(root).expanduser().absolute())}
-    return json.loads(json.dumps(config))
+    from ppm.cli.evaluation_setup import require_evaluation_keys  # which is slow to import
+
+    require_evaluation_keys(config)
+    return json.loads(json.dumps(config | {"eval": with_absolute_root(config["eval"])}))
+
+
+def with_absolute_root(settings: Config) -> Config:
+    root = settings.get("root")
+    return settings | {"root": str(Path(root).expanduser().absolute())} if root and isinstance(root, str) else settings
 
 
 def _complete_map(config: Config, is_trusted: bool) -> None:
@@ -166,8 +174,16 @@ def logger_targets(logger: Config) -> dict[str, Config]:
     return {f"logger.{name}": node for name, node in logger.items() if has_target(node)}
 
 
-def uses_wandb(config: Config) -> bool:
-    return config["logger"].get("name") == "wandb" and not has_target(config["logger"])
+def wandb_options(run: Run) -> Config | None:
+    """The arguments for ``wandb.init``, if the run has ``logger=wandb``."""
+    if (logger := run.config["logger"]).get("name") != "wandb" or has_target(logger):
+        return None
+    options = {key: value for key, value in logger.items() if value is not None and not has_target(value)}
+    options |= {"name": options.pop("run_name", None) or run.label, "group": options.get("group") or run.sweep}
+    options |= {key: str(options[key]) for key in ("name", "group", "project", "notes") if options.get(key) is not None}
+    if tags := options.get("tags"):
+        options["tags"] = list(map(str, tags if isinstance(tags, list) else [tags]))
+    return options
 
 
 def changed_keys(stored: Config, asked: Config) -> list[str]:
@@ -176,6 +192,24 @@ def changed_keys(stored: Config, asked: Config) -> list[str]:
     before, after = missing | _flatten(stored), missing | _flatten(asked)
     return [
         key for key in before | after if key not in ("import_paths", "init.path") and before.get(key) != after.get(key)
+    ]
+
+
+def is_the_same_run(stored: Config, asked: Config) -> bool:
+    return all(key.startswith(_OUTWARD) for key in changed_keys(stored, asked))
+
+
+def changes_in_training(earlier: list[Config], checkpoint: Config, asked: Config) -> list[Config]:
+    """The ``earlier`` changes that led to ``checkpoint``, and those that going on from it as ``asked`` makes."""
+    step, stored = checkpoint["global_step"], checkpoint.get("config", asked)
+    before, after = _flatten(stored), _flatten(asked)
+    keys = [
+        key
+        for key in changed_keys(stored, asked)
+        if step and not key.startswith(("eval.", "prior.", "name", *_OUTWARD))
+    ]
+    return [change for change in earlier if change["step"] < step] + [
+        {"step": step, "key": key, "from": before.get(key), "to": after.get(key)} for key in keys
     ]
 
 
@@ -201,18 +235,17 @@ def require_same_training(stored: Config, asked: Config, folder: Path) -> None:
         )
 
 
-def require_known_keys(prefix: str, group: Iterable[str], keys: Sequence[str]) -> None:
-    for key in group:
-        if key not in keys:
-            raise InputError(unknown_key(f"{prefix}{key}", keys))
-
-
 def check_logger(logger: Config) -> None:
     if has_target(logger):
         return
     if (name := logger.get("name", "csv")) not in _LOGGER_KEYS:
         raise InputError(f"logger.name must be csv or wandb, but it is {name!r}. A W&B run's name is logger.run_name.")
-    require_known_keys("logger.", [key for key in logger if not has_target(logger[key])], ["name", *_LOGGER_KEYS[name]])
+    keys, known = [key for key in logger if not has_target(logger[key])], ["name", *_LOGGER_KEYS[name]]
+    if name == "wandb" and set(keys) - set(known):
+        from ppm.training.tracking import client_arguments
+
+        known += client_arguments()
+    require_known_keys("logger.", keys, known)
     if (mode := logger.get("mode", "auto")) not in ("auto", "online", "offline"):
         raise InputError(f"logger.mode must be auto, online or offline, but it is {mode!r}.")
 

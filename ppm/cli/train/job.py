@@ -15,13 +15,13 @@ from ppm.cli.operator_setup import build_operator
 from ppm.cli.overrides import as_config
 from ppm.cli.run_folder import Run, exclusive
 from ppm.cli.targets import foreign_targets, reach_own_code
-from ppm.cli.train.assembly import build_module, own_callbacks, own_loggers
-from ppm.cli.train.config import OWN_PARTS, Config, uses_wandb
+from ppm.cli.train.assembly import build_module, loggers_of, own_callbacks
+from ppm.cli.train.config import OWN_PARTS, Config, changes_in_training
 from ppm.cli.train.processes import WaitForTheLeader, broadcast, local_followers
-from ppm.cli.train.tracking import wandb_run
 from ppm.errors import InputError
 from ppm.operators import Operator
 from ppm.operators.verification import probe_response, require_response
+from ppm.provenance import provenance
 from ppm.training.callback_states import CallbackStates
 from ppm.training.checkpoints import CheckpointFolder, SaveRun
 from ppm.training.hardware import find_device
@@ -88,18 +88,17 @@ def _train(run: Run, started: Ranks, stop: StopSignals, needs_gpu: bool) -> None
     reach_own_code(config)
     ranks = _ranks_for(config, started)
     A, device = _operator_and_device(config, ranks)
-    evaluations = [] if A is None else evaluation_callbacks(as_config(config), A, run.path)
     checkpoint = CheckpointFolder(run.path / "checkpoints").read_newest(warn=say)
+    changes = [] if checkpoint is None else changes_in_training(run.changes, checkpoint, run.config)
+    recorded = run.config | {"changes": changes}
+    evaluations = [] if A is None else evaluation_callbacks(as_config(config), A, run.path, recorded)
     module = build_module(config, A, device, ranks, checkpoint)
-    own, loggers = own_callbacks(config), own_loggers(config)
+    own = own_callbacks(config)
     states = CallbackStates(module, own, config.get("callbacks", {}), checkpoint)
     _announce(run.path, module, resumed=checkpoint is not None)
 
     with ExitStack() as stack:
-        for logger in loggers:
-            logger.log_hyperparams(run.config)
-        if uses_wandb(config) and (tracker := stack.enter_context(wandb_run(run, module.step))):
-            loggers.append(tracker)
+        loggers = stack.enter_context(loggers_of(run, module))
         if ranks.size > started.size:
             stack.enter_context(local_followers(ranks.size - 1))
         if ranks.size > 1:
@@ -107,6 +106,10 @@ def _train(run: Run, started: Ranks, stop: StopSignals, needs_gpu: bool) -> None
             if errors := _exchange_errors(ranks, None):
                 raise InputError(errors[0])
         del checkpoint
+        run.changes = changes
+        run.starts.append({"step": module.step, **provenance(device)})
+        for change in (change for change in changes if change["step"] == module.step):
+            say("{key} changes from {from} to {to} at step {step}. The run's record says so.".format_map(change))
         run.record("running")
         if run.model_path.exists() and module.step < module.recipe.total_steps:
             run.set_results_aside()

@@ -13,11 +13,12 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, OmegaConf
 
+from ppm.cli.messages import require_known_keys
 from ppm.cli.operator_setup import FILE_OPTIONS
 from ppm.cli.overrides import CommandLine, as_values, escape_interpolations, inert, literal, parse
 from ppm.cli.run_folder import RECORD, Run
 from ppm.cli.targets import distrusted
-from ppm.cli.train.config import OWN_PARTS, RUN_KEYS, require_known_keys
+from ppm.cli.train.config import OWN_PARTS, RUN_KEYS
 from ppm.errors import InputError
 
 GROUPS = ("operator", "model", "loss", "optimizer", "schedule", "recipe", "eval", "prior", "logger", "callbacks")

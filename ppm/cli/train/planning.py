@@ -34,12 +34,14 @@ class TrainingJob(Job):
         return Run.open(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder)
 
 
-def plan_job(cfg: DictConfig, root: Path, swept: Sequence[str] | None, import_paths: list[Path]) -> TrainingJob:
+def plan_job(
+    cfg: DictConfig, root: Path, swept: Sequence[str] | None, import_paths: list[Path], folder: Path | None = None
+) -> TrainingJob:
     """The job of ``cfg``, in ``root`` or, if it is one of a sweep over the overrides ``swept``, below it."""
     give_name(cfg)
     with visible(cfg):
         label = _label(cfg, swept or [])
-        folder = root if swept is None else root / (cfg.hydra.sweep.subdir or label)
+        folder = folder or (root if swept is None else root / (cfg.hydra.sweep.subdir or label))
         job = TrainingJob(label, folder, cfg, root=root)
         stored = _take_over(job, Path(str(cfg.resume)), swept is not None) if cfg.get("resume") else None
     cfg.hydra.runtime.output_dir = escape_interpolations(str(job.folder.absolute()))

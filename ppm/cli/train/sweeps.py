@@ -1,19 +1,46 @@
-"""What a sweep of runs adds: the metric that a job returns to the sweeper, named as in W&B, and advice."""
+"""What a sweep of runs adds: the runs that it has made before, the metric that a job returns, and advice."""
 
 import csv
 import json
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from ppm.cli.messages import say
-from ppm.cli.train.config import Config, trains_a_range
+from ppm.cli.run_folder import RECORD, Run
+from ppm.cli.train.config import Config, is_the_same_run, trains_a_range
 from ppm.cli.train.planning import TrainingJob
 from ppm.errors import InputError
 
 _DEFAULT = "eval/ppm/mace_nrmse_gt"
 _ON_NOISE = ("val/loss", "val/res_nrmse")
+
+
+class EarlierRuns:
+    """A folder is named after the swept values, so one config has other names in a narrower or a wider sweep."""
+
+    def __init__(self) -> None:
+        self.configs: dict[Path, dict[Path, Config]] = {}
+
+    def folder_of(self, job: TrainingJob, planned: Mapping[Path, TrainingJob]) -> Path | None:
+        """Another folder of its sweep that already holds the run that ``job`` asks for."""
+        if job.error is not None or job.resumes or job.composed.hydra.sweep.subdir:
+            return None
+        if job.root not in self.configs:
+            self.configs[job.root] = {}
+            for record in sorted(job.root.glob(f"*/{RECORD}")):
+                with suppress(InputError):
+                    self.configs[job.root][record.parent] = _placeless(Run.open(record.parent).config, record.parent)
+        asked = _placeless(job.config, job.folder)
+        same = [folder for folder, stored in self.configs[job.root].items() if is_the_same_run(stored, asked)]
+        return None if job.folder in same else next((folder for folder in same if folder not in planned), None)
+
+
+def _placeless(config: Config, folder: Path) -> Config:
+    """Without the run's own folder, which a callback's settings may name."""
+    return json.loads(json.dumps(config).replace(json.dumps(str(folder.absolute()))[1:-1], ""))
 
 
 def metric_name(metric: Any) -> str:

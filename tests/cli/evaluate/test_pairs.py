@@ -57,8 +57,8 @@ def test_each_pair_gets_a_folder_and_the_report_its_heat_map(run, ppm):
     ppm(*sweep)
     results = {(found.sigma, found.gamma): found for found in (Results.load(pair.path) for pair in find_runs(run)[1:])}
     assert results.keys() == {(0.002, 0.04), (0.002, 0.08), (0.01, 0.04), (0.01, 0.08)}
-    assert "refined" in results[0.002, 0.08].notes[0]
-    assert not results[0.01, 0.08].notes
+    assert results[0.002, 0.08].refined
+    assert not results[0.01, 0.08].refined
     assert ppm(*sweep).count("already evaluated") == 4
     ppm("report", run)
     assert (run / "report/figures/heat_map_1.png").is_file()

@@ -108,7 +108,7 @@ def test_several_runs_resume_in_one_command():
         ("+launcher.partition=gpu", "no effect"),
         ("launcher=slurm_a100 +launcher.qos=long", "hydra.launcher"),
         ("logger.name=mine", "logger.run_name"),
-        ("logger=wandb +logger.tags=a", "no key 'logger.tags'"),
+        ("logger=wandb +logger.tagz=a", "no key 'logger.tagz'"),
         ("+trainer.max_epochs=3", "no key 'trainer.max_epochs'"),
         ("metric=eval/ppm/psnrr", "no metric"),
         ("hydra/sweeper=optuna", "does not measure"),
@@ -181,6 +181,24 @@ def test_the_shipped_search_minimises_the_mace_error_and_finds_its_trials_again(
     best = yaml.safe_load(Path("search/optimization_results.yaml").read_text())
     assert (len(errors), best["best_value"], best["best_params"]) == (2, min(errors), errors[min(errors)])
     assert ppm_train(*command, "output=search").count("already finished") == 2
+
+
+@pytest.mark.filterwarnings("ignore::sqlalchemy.exc.SADeprecationWarning")  # Optuna 2's own calls
+def test_a_stored_search_goes_on_with_new_trials_and_with_the_one_that_was_killed():
+    import optuna
+
+    storage = "sqlite:///search/trials.db"
+    command = [*UNTRAINED, "sweep=optuna", "metric=val/loss", f"hydra.sweeper.storage={storage}"]
+    assert "All 2 trials are random" in ppm_train(*command, "hydra.sweeper.n_trials=2", "output=search")
+    (summary,) = optuna.get_all_study_summaries(storage)
+    killed = optuna.load_study(study_name=summary.study_name, storage=storage).ask()
+    for name, value in (("sigma", 0.003), ("gamma", 0.1)):
+        killed.suggest_float(name, value, value, log=True)
+    for _ in range(2):
+        assert "random" not in ppm_train(*command, "hydra.sweeper.n_trials=5", "output=search")
+        assert len(find_runs("search")) == 5
+    assert (0.003, 0.1) in [(run.config["sigma"], run.config["gamma"]) for run in find_runs("search")]
+    assert "cannot be opened" in ppm_train(*command, "hydra.sweeper.storage=trials.db", status=1)
 
 
 def test_a_search_goes_on_after_a_failed_trial():

@@ -2,17 +2,21 @@
 
 import json
 import os
+import shutil
+import signal
 import socket
-import struct
 import sys
 from pathlib import Path
 
 import pytest
 import wandb
+from pytorch_lightning import Callback
 
 from ppm.cli.main import main
 from ppm.cli.run_folder import Run, find_runs
-from ppm.cli.train.tracking import wandb_mode
+from ppm.training.tracking import wandb_mode
+from ppm.training.wandb_parts import records as wandb_records
+from tests.cli.running import status_of
 from tests.cli.training import SHORT, ppm_train, stop_halfway
 
 KEY = "0" * 40
@@ -35,23 +39,6 @@ def a_new_user(tmp_path, monkeypatch):
         wandb.teardown()
 
 
-def wandb_records(path):
-    """The records of an offline run's file, which is a LevelDB log after a header of 7 bytes."""
-    from wandb.proto.wandb_internal_pb2 import Record
-
-    data, at, payload = path.read_bytes(), 7, b""
-    while at + 7 <= len(data):
-        if (left := -at % 32768) in range(1, 7):
-            at += left
-            continue
-        _, length, kind = struct.unpack_from("<IHB", data, at)
-        payload += data[at + 7 : at + 7 + length]
-        at += 7 + length
-        if kind in (1, 4):  # a whole record, or the last part of one
-            yield Record.FromString(payload)
-            payload = b""
-
-
 def records_of(run):
     wandb.teardown()  # as the end of a process does: finish() returns before the client has closed its files
     return [record for path in sorted(run.path.glob("wandb/offline-run-*/*.wandb")) for record in wandb_records(path)]
@@ -65,7 +52,7 @@ def test_wandb_gets_one_run_per_job_and_a_resumed_job_continues_it():
     evaluation = ["operator.shape=[1,32,32]", "eval=samples", "eval.images=1", "prior=tv"]
     said = ppm_train("-m", *SHORT, *evaluation, "sigma=0.01,0.02", "logger=wandb", "output=grid")
     assert "could not" not in said
-    assert "wandb sync grid/deblur_sigma-0.01_gamma-0.05/wandb/offline-run-*" in said
+    assert "wandb sync --include-online grid/deblur_sigma-0.01_gamma-0.05/wandb`" in said
     runs = find_runs("grid")
     stop_halfway(runs[0].path)
     ppm_train(f"resume={runs[0].path}", "eval=none")
@@ -88,6 +75,81 @@ def test_wandb_gets_one_run_per_job_and_a_resumed_job_continues_it():
         assert rows == list(range(len(rows)))  # A part that started again at 0 would replace the one before.
         models = [record.artifact for record in records if record.artifact.type == "model"]
         assert [entry.path for entry in models[-1].manifest.contents] == ["model.safetensors"]
+
+
+def values_of(items):
+    return {item.key or "/".join(item.nested_key): json.loads(item.value_json) for item in items}
+
+
+def test_the_clients_arguments_pass_through_and_the_summary_and_artifact_are_the_saved_models():
+    passed = ["logger.tags=[ct,2]", "logger.notes=first try", "+logger.job_type=ablation"]
+    ppm_train(*SHORT, "recipe.learning_rate=3", "logger=wandb", *passed, "output=run")
+    head, records = head_of("run"), records_of(Run.open("run"))
+    assert (list(head.tags), head.notes, head.job_type) == (["ct", "2"], "first try", "ablation")
+    rows = [row for record in records if "val/loss" in (row := values_of(record.history.item))]
+    best = min(rows, key=lambda row: row["val/loss"])
+    assert best is not rows[-1]
+    summary = values_of(item for record in records for item in record.summary.update)
+    assert (summary["val/loss"], summary["val/step"]) == (best["val/loss"], best["trainer/global_step"])
+    (entry,) = (entry for record in records for entry in record.artifact.manifest.contents)
+    assert Path(entry.local_path).is_relative_to(Path("run").absolute())
+    assert Path(entry.local_path).read_bytes() == Path("run/model.safetensors").read_bytes()
+
+
+def test_an_own_wandb_logger_gets_a_run_for_each_job_and_any_own_logger_is_finalised(monkeypatch):
+    own = ["+logger._target_=pytorch_lightning.loggers.WandbLogger", "+logger.mode=offline"]
+    ppm_train("-m", *SHORT, "seed=0,1", *own, "+logger.save_dir=${hydra:runtime.output_dir}", "output=grid")
+    assert len({head_of(run.path).run_id for run in find_runs("grid")}) == 2
+
+    monkeypatch.setattr("pytorch_lightning.loggers.CSVLogger.finalize", lambda self, status: Path(status).touch())
+    own = ["+logger._target_=pytorch_lightning.loggers.CSVLogger", "+logger.save_dir=logs"]
+    assert status_of("evaluate", f"run={find_runs('grid')[0].path}", "eval.images=1", "eval.mace_images=0", *own) == 0
+    assert Path("success").exists()
+
+
+@pytest.mark.parametrize("logger", ["logger=wandb", "+logger._target_=pytorch_lightning.loggers.WandbLogger"])
+def test_a_service_that_is_slow_to_start_costs_no_run(monkeypatch, logger):
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    monkeypatch.setenv("WANDB__SERVICE_WAIT", "0.0001")
+    assert "W&B could not start" in ppm_train(*SHORT, logger, "output=run")
+    assert Run.open("run").finished
+
+
+class Preempt(Callback):
+    def on_train_batch_start(self, trainer, module, *rest):
+        if module.step == 4:
+            signal.raise_signal(signal.SIGTERM)
+
+
+def test_a_preempted_run_says_so_and_rows_that_a_kill_lost_are_logged_again(monkeypatch):
+    monkeypatch.setitem(sys.modules, "preempting", sys.modules[__name__])
+    ppm_train(*SHORT, "logger=wandb", "+callbacks.stop._target_=preempting.Preempt", "output=run", status=143)
+    records = records_of(Run.open("run"))
+    assert any(record.HasField("preempting") for record in records)
+    assert [record.exit.exit_code for record in records if record.HasField("exit")] == [143]
+
+    (part,) = Path("run/wandb").glob("offline-run-*/*.wandb")
+    shutil.copytree("run", "kept", symlinks=True)
+    part.write_bytes(b"")  # as a SIGKILL leaves it
+    ppm_train("resume=run", "trust=true")
+    rows = [values_of(record.history.item) for record in records_of(Run.open("run"))]
+    assert [row["trainer/global_step"] for row in rows if "val/loss" in row] == [0, 3, 6]
+    assert len(list(Path("run/wandb").glob("offline-run-*/*.wandb"))) == 1
+
+    monkeypatch.setenv("WANDB_API_KEY", KEY)
+    assert "stays offline" in ppm_train("resume=kept", "trust=true")
+
+
+def test_the_printed_command_syncs_the_parts_that_began_online_too(capfd):
+    from click.testing import CliRunner
+    from wandb.cli.cli import cli
+
+    command = ppm_train(*SHORT, "logger=wandb", "output=run").partition("then `wandb ")[2].partition("`")[0]
+    wandb.teardown()
+    (part,) = Path("run/wandb").glob("offline-run-*")
+    shutil.copytree(part, part.with_name(part.name.removeprefix("offline-")), symlinks=True)
+    listed = CliRunner().invoke(cli, [*command.split(), "--dry-run"])
+    assert "Would sync 2 run" in listed.output + capfd.readouterr().err
 
 
 def test_without_the_wandb_logger_its_client_is_not_needed(monkeypatch):
