@@ -1,6 +1,7 @@
 """What a search with Optuna needs beyond Hydra's sweeper: a storage that opens, and that the search goes on from."""
 
 import hashlib
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,8 @@ def prepare_search(cfg: DictConfig, overrides: list[str]) -> None:
     for trial in trials:
         if trial.state.name == "RUNNING" and trial.params and trial.params not in known:
             known.append(trial.params)
-            study.enqueue_trial(trial.params)  # A kill cut it short, and its run goes on from a checkpoint.
+            with warnings.catch_warnings(action="ignore"):  # Optuna 2 calls this experimental, and later ones keep it.
+                study.enqueue_trial(trial.params)  # A kill cut it short, and its run goes on from a checkpoint.
     say(f"The study {sweeper.study_name} has {len(ended)} of its {sweeper.n_trials} trials.")
     sweeper.n_trials = max(0, sweeper.n_trials - len(ended))
     if sweeper.sampler.get("seed") is not None:
