@@ -12,7 +12,7 @@ from torch import Tensor
 
 import ppm
 from ppm.checks import positive_number, whole_number
-from ppm.cli.messages import unknown_key
+from ppm.cli.messages import require_known_keys
 from ppm.cli.prior_setup import with_denoiser
 from ppm.cli.reconstruct.display import Transcript, progress
 from ppm.cli.run_folder import Run
@@ -38,6 +38,8 @@ SOLVER_KEYS = ("sigma", "gamma", "strength", "nonnegative", "iterations", "steps
 SCAN_KEYS = ("data", "direction", "view_step", "weights", *CORRECTIONS)
 READING_KEYS = ("rows", "stack", "transpose", "flat", "dark")
 GEOMETRY_KEYS = ("center", "shape", "source_distance", "detector_distance", "detector_spacing", "backend", "circle")
+_CAMERA_KEYS = ("_target_", "kernel", "kernel_index", "kernel_as_is", "light", "shape", "boundary", "factor")
+_SCANNER_KEYS = ("_target_", "angles", "angle_unit", "detectors", "normalize", *GEOMETRY_KEYS)
 # These change where and whether a result is made, and not its pixels.
 PLACE_KEYS = ("output", "overwrite", "report", "device", "cache", "launcher", "jobs")
 _SAMPLING_KEYS = ("samples", "seed")
@@ -84,8 +86,7 @@ def instrument_of(keys: dict[str, Any], transcript: Transcript | None = None) ->
 
 
 def _check(keys: dict[str, Any]) -> None:
-    if unknown := keys.keys() - {*_KEYS, "operator"}:
-        raise InputError(unknown_key(min(unknown), _KEYS))
+    require_known_keys("", keys, [*_KEYS, "operator"])
     if not keys["input"]:
         raise InputError("Name the file or folder to reconstruct: ppm reconstruct input=photo.jpg operator=deblur")
     for key in ("overwrite", "report", "transpose"):
@@ -103,6 +104,7 @@ def _check(keys: dict[str, Any]) -> None:
 
 
 def _pictures(keys: dict[str, Any], operator: dict[str, Any], solver: Solver) -> Pictures:
+    require_known_keys("operator.", keys.get("operator") or (), _CAMERA_KEYS)
     factor = whole_number("operator.factor", operator.get("factor", 1))
     if operator["shape"] is not None:
         raise InputError("operator.shape follows from the picture. Leave it out.")
@@ -121,6 +123,7 @@ def _pictures(keys: dict[str, Any], operator: dict[str, Any], solver: Solver) ->
 
 
 def _scans(keys: dict[str, Any], operator: dict[str, Any], solver: Solver) -> Scans:
+    require_known_keys("operator.", keys.get("operator") or (), _SCANNER_KEYS)
     reading = {key: keys[key] for key in READING_KEYS} | {key: operator.get(key) for key in ("angles", "angle_unit")}
     preparing = {key: keys[key] for key in SCAN_KEYS}
     preparing |= {key: operator[key] for key in GEOMETRY_KEYS if operator.get(key, "auto") != "auto"}
@@ -163,6 +166,7 @@ def _kernel(operator: Mapping[str, Any], factor: int) -> tuple[Tensor, str]:
     if index is not None:
         raise InputError("operator.kernel_index applies only where operator.kernel names a file.")
     if isinstance(kernel, Mapping):
+        require_known_keys("operator.kernel.", kernel, ("_target_", "size", "std"))
         std = positive_number("operator.kernel.std", factor / 2 if kernel.get("std") is None else kernel["std"])
         size = 2 * math.ceil(3 * std) + 1 if kernel.get("size") is None else kernel["size"]
         check_kernel_size("The Gaussian", whole_number("operator.kernel.size", size), size)
