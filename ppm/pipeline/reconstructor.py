@@ -157,10 +157,9 @@ class Reconstructor:
             estimates = volumes.volume_estimates(A, agent, prior, start, level, self.options)
             level, fewest = level * volumes.PATIENCE, DIRECTIONS
         elif is_learned(self._prior):
-            scales = schedule.falling_scales(self._data_step, data, self.options.iterations)
             prior = self._prior_agent(level, unit, EveryOtherTurned)
-            estimates = schedule.two_view_estimates(self._data_step, data, agent, prior, start, scales)
-            level, fewest = level * schedule.PATIENCE, max(schedule.FEWEST, len(scales) + 1)
+            estimates = schedule.two_view_estimates(self._data_step, data, agent, prior, start, self.options.iterations)
+            level, fewest = level * schedule.PATIENCE, schedule.FEWEST
         else:
             estimates, fewest = mace_in_turn(agent, self._prior_agent(level, unit), start, RHO), 2
         del start

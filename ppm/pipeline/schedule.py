@@ -1,6 +1,6 @@
 """The course of the iteration with the learned prior: levels that fall, and the mean of its two views."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 from ppm.batched import Images
@@ -8,28 +8,31 @@ from ppm.pipeline.data import WeightedData
 from ppm.pipeline.data_step import DataAgent, DataStep
 from ppm.reconstruction.mace import Agent, Round, mace_in_turn, running_mean
 
-# Chosen on blurred, subsampled and masked crops of DIV2K, and on simulated scans of LIDC-IDRI slices.
-_FALLING_SCALES, _RHO = (2.5, 1.6, 1.25), 0.85
-PATIENCE, FEWEST = 1.4, 3
-"""The mean of two estimates lags, so it has settled at a larger movement, which takes three of them to know."""
-
-
-def falling_scales(step: DataStep, data: WeightedData, iterations: int | None) -> Sequence[float]:
-    """What multiplies γ and the prior's level in the first iterations, which sharpens a poor start in fewer of them.
-
-    Only an exact data step gets any. A warm one would lose more, by starting anew at each γ, than it gained.
-    """
-    if data.weights is not None or not all(_at(step, scale).F.inverts_exactly() for scale in _FALLING_SCALES):
-        return ()
-    return _FALLING_SCALES[max(0, len(_FALLING_SCALES) + 1 - iterations) :] if iterations else _FALLING_SCALES
+# Chosen on degraded crops of DIV2K, on simulated scans of LIDC-IDRI slices, and on TomoPy's tooth.
+_SCALES_IF_EXACT, _SCALES_IF_WARM, _RHO = (2.5, 1.6, 1.25), (1.6, 1.25), 0.85
+# The mean of two estimates lags, so it has settled at a larger movement. It does not show a swing until the fourth.
+PATIENCE, FEWEST = 1.2, 4
 
 
 def two_view_estimates(
-    step: DataStep, data: WeightedData, agent: Agent, prior: Agent, start: Images, scales: Sequence[float]
+    step: DataStep, data: WeightedData, agent: Agent, prior: Agent, start: Images, iterations: int | None
 ) -> Iterator[Images]:
-    """``agent`` is that of ``step`` for ``data``, and ``prior`` turns every other picture."""
-    lead_in = (Round(scale, DataAgent(_at(step, scale), data), _raised(prior, scale)) for scale in scales)
-    return running_mean(mace_in_turn(agent, prior, start, _RHO, lead_in), 2)
+    """``agent`` is that of ``step`` for ``data``, and ``prior`` turns every other picture.
+
+    The prior begins at higher levels, which clear a poor start of its streaks and ripples sooner. If the data step is
+    exact, its γ falls with them. A warm one would lose more, by starting anew at each γ, than it gained.
+    """
+    is_exact = data.weights is None and all(_at(step, scale).F.inverts_exactly() for scale in _SCALES_IF_EXACT)
+    scales: tuple[float, ...] = _SCALES_IF_EXACT if is_exact else _SCALES_IF_WARM
+    if iterations is not None:  # The last is at the stated levels.
+        scales = scales[max(0, len(scales) + 1 - iterations) :]
+
+    def round_at(scale: float) -> Round:
+        if is_exact:
+            return Round(scale, DataAgent(_at(step, scale), data), _raised(prior, scale))
+        return Round(1.0, agent, _raised(prior, scale))
+
+    return running_mean(mace_in_turn(agent, prior, start, _RHO, map(round_at, scales)), 2)
 
 
 def _at(step: DataStep, scale: float) -> DataStep:

@@ -57,7 +57,7 @@ def mace(
 
 
 class Round(NamedTuple):
-    """Two agents for one iteration, whose γ and noise level are ``scale`` times the final ones."""
+    """Two agents for one iteration, of which the first has ``scale`` times the final γ."""
 
     scale: float
     first: Agent

@@ -60,3 +60,8 @@ def test_the_prior_itself_takes_the_same_course_as_its_name():
     named = ppm.reconstruct(blur(), y, prior={"name": "learned", "damping": 0.05})
     given = ppm.reconstruct(blur(), y, prior=LearnedPrior(named.settings.prior_sigma, damping=0.05))
     assert error(given.value, named.value) < 1e-3
+
+
+def test_a_swing_is_not_taken_for_the_end():
+    """The third estimate may lie near the first by chance, so that their means are alike."""
+    assert ppm.reconstruct(blur(), torch.ones(1, *blur().output_shape)).iterations.tolist() == [4]
