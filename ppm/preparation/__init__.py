@@ -7,8 +7,8 @@
 from ppm.preparation.air import air_level
 from ppm.preparation.field_of_view import complete_turn, room_around
 from ppm.preparation.folders import is_one_scan
-from ppm.preparation.grain import measure_grain, photon_weights
 from ppm.preparation.kernels import center_kernel, remove_background
+from ppm.preparation.noise import Noise, measure_grain, measure_noise, photon_weights
 from ppm.preparation.photons import count_photons
 from ppm.preparation.pictures import prepare_picture
 from ppm.preparation.problem import Change, InverseProblem
@@ -22,6 +22,7 @@ __all__ = [
     "Change",
     "InverseProblem",
     "Measurement",
+    "Noise",
     "ScanOptions",
     "ScanPlan",
     "air_level",
@@ -36,6 +37,7 @@ __all__ = [
     "is_one_scan",
     "line_integrals",
     "measure_grain",
+    "measure_noise",
     "photon_weights",
     "plan_scan",
     "prepare_picture",

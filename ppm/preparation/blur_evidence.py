@@ -8,7 +8,8 @@ import scipy.signal
 import torch
 
 from ppm.preparation.evidence import BEYOND_CHANCE, CLEARLY, FAINT, PLAIN, stands_out
-from ppm.preparation.levels import contrast, estimate_noise
+from ppm.preparation.levels import contrast
+from ppm.preparation.noise import estimate_noise
 
 _TILES = 8  # along each side
 _LEAST_GAIN = 0.01

@@ -10,7 +10,8 @@ from torch import Tensor
 from ppm.errors import InputError
 from ppm.preparation.air import air_level, edges
 from ppm.preparation.evidence import clearly_less
-from ppm.preparation.levels import contrast, estimate_noise, quantile
+from ppm.preparation.levels import contrast, quantile
+from ppm.preparation.noise import estimate_noise
 from ppm.preparation.rotation_axis import mirror
 from ppm.preparation.sinograms import Sinograms, some_views
 

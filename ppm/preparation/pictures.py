@@ -10,13 +10,13 @@ from torch import Tensor
 from ppm.checks import whole_number
 from ppm.errors import InputError
 from ppm.operators import Blur, Camera, Operator, SuperResolution
-from ppm.preparation.grain import measure_grain, photon_weights
 from ppm.preparation.kernels import Kernel, checked_kernel
-from ppm.preparation.levels import contrast, estimate_noise, quantile
+from ppm.preparation.levels import contrast, quantile
+from ppm.preparation.noise import LEAST_NOISE, measure_grain, photon_weights
 from ppm.preparation.problem import Change, InverseProblem, check_result_size
 
-# As shares of the contrast. Lossy compression removes the noise that we could measure, and adds errors that we cannot.
-LEAST_NOISE, LEAST_NOISE_IF_LOSSY = 0.002, 0.008
+# As a share of the contrast. Lossy compression removes the noise that we could measure, and adds errors that we cannot.
+LEAST_NOISE_IF_LOSSY = 0.008
 NOISES = ("auto", "white", "poisson")
 
 
@@ -86,7 +86,7 @@ def _weights(y: Tensor, noise: str, lossy: bool, least_noise: float) -> tuple[Te
     if noise == "white" or (noise == "auto" and lossy):
         return None, ""
     grain = measure_grain(y)
-    if grain is not None and grain.is_clear and (noise == "poisson" or estimate_noise(y) > 2 * least_noise):
+    if grain is not None and grain.is_clear and (noise == "poisson" or grain.level > 2 * least_noise):
         return photon_weights(y, grain), f"as bright parts have {grain.rise:.1f} times the variance of dark ones"
     if noise == "auto":
         return None, ""

@@ -7,7 +7,8 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from ppm.preparation.evidence import BEYOND_CHANCE, robust_std
-from ppm.preparation.levels import contrast, estimate_noise, quantile
+from ppm.preparation.levels import contrast, quantile
+from ppm.preparation.noise import estimate_noise
 
 Sinograms = Float[Tensor, "row view column"]
 Faults = Bool[Tensor, "row view column"]

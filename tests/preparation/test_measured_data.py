@@ -13,7 +13,8 @@ from ppm.preparation import dead_columns
 from ppm.preparation import sinograms as raw
 from ppm.preparation.air import truncated_ends
 from ppm.preparation.guesses import are_counts, covers_a_full_turn
-from ppm.preparation.levels import contrast, estimate_noise
+from ppm.preparation.levels import contrast
+from ppm.preparation.noise import estimate_noise
 from ppm.preparation.rotation_axis import find_axis
 
 DISCS = [(0, 0, 38, 0.01), (14, -9, 12, 0.02), (-20, 11, 7, 0.04), (3, 25, 5, -0.01)]  # x, y, radius, attenuation
