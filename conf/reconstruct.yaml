@@ -18,6 +18,7 @@ gamma: null       # how far the data step may move, in the result's units; null 
 strength: 1.0     # above 1 is smoother, below 1 sharper and noisier
 iterations: null  # of MACE; null stops when the picture has settled
 nonnegative: false
+sky: true         # under points of light, as stars, the darkest of the sky is a floor
 device: auto      # or cpu, cuda
 samples: null     # 16 writes the mean of so many samples of the posterior, and their standard deviation as OUTPUT-std.tif
 seed: 0           # of those samples

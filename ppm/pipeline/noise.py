@@ -26,7 +26,7 @@ def choose_sigma(
     noise = noise_of(A, sensitivity, data, start)
     if noise.sigma <= floor:
         return floor, "the least that we assume"
-    if noise.coarseness == 1:
+    if noise.coarse < noise.sigma:
         return noise.sigma, "estimated"
     return noise.sigma, f"estimated from broad features, as neighbouring columns correlate at {noise.correlation:.2f}"
 

@@ -43,8 +43,7 @@ class Noise:
         is_clear: Whether the data show such a line, and a rise, beyond doubt.
         rms: The level over all values, where it changes so much with them that no reading is typical. Otherwise 0.
         correlation: Of neighbouring detector columns, in a scan.
-        coarseness: By how much the noise of a scan is stronger in its broad features than ``level`` says. It is 1
-            unless that is clear.
+        coarse: The level in a scan's broad features, where that is clearly above the level in its finest. Otherwise 0.
         unresolved: The RMS of a scan's sharp edges at the scale of one column, without the noise.
     """
 
@@ -55,13 +54,13 @@ class Noise:
     is_clear: bool = False
     rms: float = 0.0
     correlation: float = 0.0
-    coarseness: float = 1.0
+    coarse: float = 0.0
     unresolved: float = 0.0
 
     @property
     def sigma(self) -> float:
         """The level of the white noise that would do as much harm."""
-        return max(self.level, self.rms) * self.coarseness
+        return max(self.level, self.rms, self.coarse)
 
 
 def measure_noise(y: Planes, weights: Tensor | None = None, angles: Float[Tensor, " height"] | None = None) -> Noise:
@@ -204,13 +203,13 @@ def _with_spectrum(noise: Noise, y: Planes, weights: Tensor | None, angles: Tens
     fine = float((spectrum @ _second_difference_power(spectrum.shape[-1])).median())
     if not fine > 0:
         return noise
-    coarseness = math.sqrt(spectrum[..., 2 : highest + 1].mean(-1).median() / fine) if highest >= 4 else 1.0
+    coarse = math.sqrt(spectrum[..., 2 : highest + 1].mean(-1).median()) if highest >= 4 else 0.0
     correlation = float(((white[..., 1:] * white[..., :-1]).mean(-1) / white.square().mean(-1)).nanmedian())
     unresolved = _edge_power(y, variance.double()) - _edge_power(change, spread)
     return replace(
         noise,
         correlation=correlation,
-        coarseness=coarseness if coarseness > _CLEARLY_COARSER else 1.0,
+        coarse=coarse if coarse > _CLEARLY_COARSER * math.sqrt(fine) else 0.0,
         unresolved=math.sqrt(max(unresolved, 0)),
     )
 

@@ -48,6 +48,7 @@ _KEYS = (
     "run",
     "prior",
     "noise",
+    "sky",
     "block_rows",
     *SOLVER_KEYS,
     *_SAMPLING_KEYS,
@@ -89,7 +90,7 @@ def _check(keys: dict[str, Any]) -> None:
     require_known_keys("", keys, [*_KEYS, "operator"])
     if not keys["input"]:
         raise InputError("Name the file or folder to reconstruct: ppm reconstruct input=photo.jpg operator=deblur")
-    for key in ("overwrite", "report", "transpose"):
+    for key in ("overwrite", "report", "sky", "transpose"):
         if not isinstance(keys[key], bool) and (key, keys[key]) != ("transpose", None):
             raise InputError(f"{key} must be true or false, but it is {keys[key]!r}.")
     for key, minimum in (("block_rows", 1), ("jobs", 1), ("samples", 2)):
@@ -118,6 +119,7 @@ def _pictures(keys: dict[str, Any], operator: dict[str, Any], solver: Solver) ->
         boundary=operator["boundary"],
         light=operator.get("light", "encoded"),
         noise=keys["noise"],
+        sky=keys["sky"],
         run=None if keys.get("operator") else keys["run"],
     )
 
