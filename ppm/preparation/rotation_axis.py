@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ppm.errors import InputError
 from ppm.preparation.air import edges, shadow, truncated_ends
+from ppm.preparation.evidence import clearly_less
 from ppm.preparation.sinograms import Sinograms
 
 _MANY_VIEWS, _FEWEST_COLUMNS = 16, 8
@@ -43,11 +44,14 @@ def find_axis(
     sinogram, theta = sinograms.mean(0).double().numpy(), angles.numpy()
     if not any(truncated_ends(sinograms)):
         sinogram = sinogram - float(edges(sinograms).mean(dim=(0, 2)).median())
-        default, mass = _centre_of_motion(sinogram, theta), sinogram.sum(axis=1)
-        if not parallel or not (mass.mean() > 0 and (starved or mass.std() > 0.02 * mass.mean())):
+        # Air far from the object has a long lever, so it is left out.
+        seen = scipy.ndimage.maximum_filter1d(shadow(sinogram), 5)
+        default, mass = _centre_of_motion(sinogram * seen, theta), (sinogram * seen).sum(axis=1)
+        is_uneven = mass.std() > 0.02 * mass.mean() and clearly_less(np.diff(mass).std(), mass.std())
+        if not (parallel and mass.mean() > 0 and (starved or is_uneven)):
             return default
         # The darkest rays are the least sure, and would outweigh all the others.
-        sinogram = np.minimum(sinogram, np.quantile(sinogram[sinogram >= 0.02 * sinogram.max()], 0.6))
+        sinogram = np.minimum(sinogram, np.quantile(sinogram[seen], 0.6))
     found = _centre_of_symmetry(sinogram, theta, parallel)
     if found is not None and found.is_convincing:
         return found.center
@@ -107,11 +111,10 @@ def _centre_of_symmetry(sinogram: np.ndarray, theta: np.ndarray, parallel: bool)
         return mirror(sinogram[first], weight * sinogram[after - 1] + (1 - weight) * sinogram[after])
     if parallel and step > 0 and span > math.pi - 2.5 * step:
         # Carry both ends of the scan on to the middle of the gap between them.
-        reach = (math.pi - span) / 2 / step
-        start, end = (
-            sinogram[0] + reach * (sinogram[0] - sinogram[1]),
-            sinogram[-1] + reach * (sinogram[-1] - sinogram[-2]),
-        )
+        gap, few = (math.pi - span) / 2, max(2, len(theta) // 30)
+        smooth = scipy.ndimage.gaussian_filter1d(sinogram, 1, mode="nearest")
+        start = np.polyfit(theta[:few] - theta[0] + gap, smooth[:few], 1)[1]
+        end = np.polyfit(theta[-few:] - theta[-1] - gap, smooth[-few:], 1)[1]
         return mirror(start[None], end[None])
     if span > 2 * math.pi - 2.5 * step:  # A fan has no opposite views, but its mean over a turn is symmetric.
         mean = sinogram.mean(0, keepdims=True)
@@ -122,8 +125,6 @@ def _centre_of_symmetry(sinogram: np.ndarray, theta: np.ndarray, parallel: bool)
 
 def _centre_of_motion(sinogram: np.ndarray, theta: np.ndarray) -> float:
     columns = np.arange(sinogram.shape[1])
-    # Air far from the object has a long lever, so it is left out.
-    sinogram = sinogram * scipy.ndimage.maximum_filter1d(shadow(sinogram), 5)
     mass, moment = sinogram.sum(axis=1), sinogram @ columns
     if not np.median(mass) > 0:
         return float(columns.mean())

@@ -16,6 +16,7 @@ from ppm.io.scans.scan import FEWEST_VIEWS, sample_of
 from ppm.preparation import field_of_view, guesses
 from ppm.preparation.air import air_level, air_offset, beam_drift, shadow
 from ppm.preparation.evidence import CLEARLY, clearly_less
+from ppm.preparation.header import believe
 from ppm.preparation.levels import quantile
 from ppm.preparation.photons import count_photons
 from ppm.preparation.problem import InverseProblem, check_result_size
@@ -48,6 +49,7 @@ def plan_scan(scan: Scan, **options: Any) -> ScanPlan:
     if unknown := sorted(options.keys() - known):
         raise InputError(f"There is no option {unknown[0]!r}. The options are {', '.join(known)}.")
     given, scan = ScanOptions(**options), _sample(scan)
+    given, declared = believe(scan, given)
     name, (_, views, columns) = scan.origin.name, scan.sinograms.shape
     if min(len(range(0, views, given.view_step)), columns) < FEWEST_VIEWS // 2:
         raise InputError(f"{name} leaves too little to reconstruct: {views} views of {columns} columns.")
@@ -63,7 +65,7 @@ def plan_scan(scan: Scan, **options: Any) -> ScanPlan:
     # Sorted, because noise and zingers are told by the differences between neighbouring views.
     angles, order = angles[:: given.view_step].sort(stable=True)
     plan = replace(plan, views=(order * given.view_step).tolist(), zingers=given.zingers)
-    plan = _with_air(replace(plan, assumed={"values": values, "angles": angle_source}), scan, given)
+    plan = _with_air(replace(plan, assumed=declared | {"values": values, "angles": angle_source}), scan, given)
 
     # Faulty columns move the axis, and are told from a round object by the axis. So it is found twice.
     y, _, repairs = plan.apply(scan)

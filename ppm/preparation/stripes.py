@@ -118,16 +118,15 @@ def _common_size(d: np.ndarray, sectors: np.ndarray, center: float, floor: float
     """The standard deviation of offsets that all columns have, or 0 if an object or the noise could have caused d."""
     # It shows best in the fourth difference, where an object leaves least. The squares of those taps sum to 70.
     fourth, error = np.diff(d, n=2), np.diff(sectors, n=2).std(axis=0, ddof=1) / np.sqrt(_SECTORS)
+    size, part = float(robust_std(fourth)), max(_NEAR, len(d) // 25)
     # Unlike layers, stripes leave no part of the detector smooth, and are no more alike about the axis than opposed.
-    part = max(_NEAR, len(d) // 25)
-    quietest = np.sqrt(np.convolve(fourth**2, np.ones(part) / part, "valid").min())
-    size = min(float(robust_std(fourth)), 2 * BEYOND_CHANCE * quietest)
+    quietest = np.sqrt(np.convolve(d**2, np.ones(part) / part, "valid").min())
     smooth = gaussian_filter1d(fourth, 1)  # The finest detail is sampled unlike its mirror image.
     image = _mirrored(smooth, center - 1, beside=np.nan)
     seen = np.isfinite(image)
     is_round = seen.any() and clearly_less(*(np.median(np.abs(smooth + sign * image)[seen]) for sign in (-1, 1)))
     lasts = stands_out(size - np.median(error), 2 * np.median(error) / np.sqrt(len(d))) and size > np.sqrt(70) * floor
-    if is_round or not lasts:
+    if is_round or not lasts or quietest < PLAIN * size * np.sqrt(6 / 70):
         return 0.0
     # Broad stripes show better in the half of d that no round object has.
     odd = (d - _mirrored(d, center, beside=np.nan))[1:-1][seen]
