@@ -57,6 +57,13 @@ def stated_level(prior: Prior) -> float | None:
     return getattr(prior, "sigma", None) if _is_agent(prior) else None
 
 
+def is_told_its_level(prior: Prior) -> bool:
+    """Whether it is a user's ``denoiser(x, sigma)``, which may know only images of the usual range."""
+    if isinstance(prior, str | Mapping):
+        return "denoiser" in _as_mapping(prior)
+    return not _is_agent(prior)
+
+
 def prior_agent(
     prior: Prior, level: float, unit: float, nonnegative: bool, A: Operator, views: Views | None = None
 ) -> Agent:

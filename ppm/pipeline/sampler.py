@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,18 +19,20 @@ from ppm.pipeline.data_step import DataStep, choose_data_step
 from ppm.pipeline.draw_step import DrawStep
 from ppm.pipeline.iteration import Report, reporting
 from ppm.pipeline.noise import measure_misfit
-from ppm.pipeline.priors import Prior, name_of
+from ppm.pipeline.priors import Prior, is_learned, is_told_its_level, is_total_variation, prior_agent
 from ppm.pipeline.reconstructor import Reconstructor
 from ppm.pipeline.result import MisfitWarning, Posterior, complaint, span
 from ppm.pipeline.settings import Settings
 from ppm.prox.draws import APPROXIMATE, ApproximationWarning, Noise, normal_like
+from ppm.reconstruction import PlanesInTurn
+from ppm.reconstruction.priors.turns import EveryOtherTurned
 from ppm.reconstruction.sampling import generative_pnp
 
 COUNT, LEVELS = 16, 32
 # Chosen on the samples in scikit-image and pydicom. The first and last level are multiples of the reconstruction's γ.
-_FIRST, _LAST, _BETA = 1.5, 0.15, 0.5
+_FIRST, _LAST, _BETA = 2.2, 0.15, 0.5
 # The denoiser is told this share of the level. The spread grows by about 3 % for each 1 % less.
-_TOLD = 0.95
+_TOLD, _TV_TOLD = 0.95, 0.52
 
 
 def sample(
@@ -146,10 +149,9 @@ class Sampler(Reconstructor):
     def _chains(self, start: Images, data: WeightedData, step: DrawStep, noise: Noise, report: Report) -> Images:
         unit = self.operator.unit_for(self.settings.contrast)
         data, sigma = data.in_units_of(unit), self.settings.sigma / unit
-        told = _TOLD * self.options.strength
         states = generative_pnp(
             draw=lambda v, gamma: step(v, data, sigma, gamma, noise),
-            denoise=lambda x, t: self._prior_agent(told * t, unit)(x),
+            denoise=self._denoiser(unit),
             start=start / unit,
             levels=(self._shares * self.settings.gamma / unit).tolist(),
             beta=_BETA,
@@ -159,8 +161,20 @@ class Sampler(Reconstructor):
             report(done / len(self._shares))
         return x * unit
 
+    def _denoiser(self, unit: float) -> Callable[[Images, float], Images]:
+        """D(x, t). It is not damped, which would narrow the spread: fresh noise keeps patterns from growing."""
+        prior, level = self._prior, self.settings.prior_sigma / unit
+        told = self.options.strength * (_TV_TOLD if is_total_variation(prior) else _TOLD)
+        agent_at = partial(prior_agent, prior, unit=unit, nonnegative=self.options.nonnegative, A=self.operator)
+        if is_told_its_level(prior):
+            return lambda x, t: agent_at(told * t)(x)
+        views = PlanesInTurn if self._fuses_planes else EveryOtherTurned if is_learned(prior) else None
+        agent = agent_at(level, views=views)
+        # Shrinking its input is the same as raising its level.
+        return lambda x, t: (scale := told * t / level) * agent(x / scale)
+
     def _caveat(self) -> str:
-        is_usual = name_of(self._prior) == "learned" and self.options.strength == 1 and self.options.gamma is None
+        is_usual = is_learned(self._prior) and self.options.strength == 1 and self.options.gamma is None
         unchecked = ", and are calibrated only for the learned prior at its defaults" * (not is_usual)
         return f"leave out a wrong operator and the prior's own bias{unchecked}"
 
