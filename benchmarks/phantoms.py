@@ -80,7 +80,8 @@ def membranes(shape: tuple[int, ...], seed: int = 0) -> Tensor:
     _, y, x = np.indices(shape, sparse=True)
     for _ in range(6):
         middle = random.uniform(0.3, 0.7, 3) * shape
-        values[int(middle[0]), np.hypot(y - middle[1], x - middle[2])[0] < random.uniform(3, 8)] = random.uniform(0.6, 1)
+        value, radius = random.uniform(0.6, 1), random.uniform(3, 8)
+        values[int(middle[0]), np.hypot(y - middle[1], x - middle[2])[0] < radius] = value
     return _as_volume(values, 0)
 
 

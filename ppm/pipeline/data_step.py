@@ -35,6 +35,8 @@ class DataStep:
     tol: float | None
 
     def effort(self) -> str:
+        if self.steps is None and self.tol is None:
+            return "one exact call"
         return (
             f"solved to {100 * self.tol:g} %" if self.tol else f"{self.steps} refinement step{'s' * (self.steps != 1)}"
         )
@@ -53,7 +55,8 @@ def choose_data_step(
             tol = _TOL_OF_A_GIVEN_MAP
         else:
             steps = 1 if F.inverts_exactly() and settings.weight == 1 and not is_weighted else F.warm_steps
-            steps = min(steps, volumes.WARM_STEPS) if volumes.is_volume(A) else steps
+            if volumes.is_volume(A):
+                steps = volumes.warm_steps(F, is_weighted or settings.weight != 1)
     return DataStep(F, origin, steps, tol)
 
 

@@ -15,6 +15,7 @@ from ppm.pipeline.maps import find_map
 from ppm.pipeline.options import Options
 from ppm.pipeline.priors import prior_agent
 from ppm.preparation.levels import quantile
+from ppm.prox import ProximalMap
 from ppm.reconstruction import BM3D, LearnedPrior
 from ppm.reconstruction.mace import Agent, mace_in_turn
 from ppm.reconstruction.priors.volumes import mean_of_turns
@@ -22,7 +23,6 @@ from ppm.reconstruction.priors.volumes import mean_of_turns
 # A thinner volume has too little in its other planes for a denoiser to work on.
 _THINNEST = 12
 _STEP, _POWER, _LEAST_STEP, _SMOOTHING, _MOST_SPREAD = 0.12, 0.38, 0.65, 1.5, 2.0
-WARM_STEPS = 2
 _RHO, _ROUGH_ITERATIONS, _ROUGH_PRIOR = 0.7, 2, {"name": "tv", "strength": 0.25, "iterations": 6}
 _STACK_STEP, _STACK_SMOOTHING, _STACK_RHO, _STACK_ITERATIONS = 0.3, 1.8, 0.9, 30
 _PILOT_STEP, _PILOT_ITERATIONS = 1.3, 10
@@ -51,6 +51,13 @@ def volume_levels(
     return max(least, _STEP * contrast ** (1 - _POWER) * noise**_POWER), _SMOOTHING / _spread(data.weights) ** 0.5
 
 
+def warm_steps(F: ProximalMap, is_weighted: bool) -> int | None:
+    """Fewer than for a picture, since there are more iterations with a cheap prior. None is a plain call."""
+    if F.inverts_exactly():
+        return 1 if is_weighted else None
+    return 2
+
+
 def volume_estimates(
     A: Operator, data_agent: Agent, prior: Agent, start: Images, level: float, options: Options
 ) -> Iterator[Images]:
@@ -75,8 +82,9 @@ def _without_negatives(v: Images) -> Images:
 
 def _brightness(A: Operator, data: WeightedData, start: Images, gain: float) -> float:
     """Σx² / Σx of a quick solution: the value where the light is. A sparse object's is many times its stack's."""
-    F, ratio = find_map(A, gain / _PILOT_STEP, Options())[0], gain / _PILOT_STEP
-    agent = F.with_parameters(sigma=ratio, gamma=1.0).agent(data.planes(A).y, steps=1)
+    ratio = gain / _PILOT_STEP
+    F = find_map(A, ratio, Options())[0].with_parameters(sigma=ratio, gamma=1.0)
+    agent = F.agent(data.planes(A).y, steps=warm_steps(F, is_weighted=False))
     estimates = mace_in_turn(agent, _without_negatives, start.reshape(-1, *A.input_shape), _STACK_RHO)
     x = next(itertools.islice(estimates, _PILOT_ITERATIONS, None)).double()
     return float(x.square().sum() / x.sum()) if x.any() else 0.0
