@@ -11,7 +11,7 @@ from ppm.pipeline.initial_guess import smooth_fit
 from ppm.pipeline.options import Options
 from ppm.pipeline.sensitivity import Sensitivity
 from ppm.preparation.levels import contrast, quantile
-from ppm.preparation.noise import LEAST_NOISE, Noise, measure_noise, typical_root
+from ppm.preparation.noise import LEAST_NOISE, Noise, measure_noise, typical_root, with_coarse_level
 
 FAR_ABOVE_THE_NOISE = 3.0
 
@@ -28,7 +28,8 @@ def choose_sigma(
         return floor, "the least that we assume"
     if noise.coarse < noise.sigma:
         return noise.sigma, "estimated"
-    return noise.sigma, f"estimated from broad features, as neighbouring columns correlate at {noise.correlation:.2f}"
+    how = f"columns correlate at {noise.correlation:.2f}" if noise.correlation else "pixels correlate"
+    return noise.sigma, f"estimated from broad features, as neighbouring {how}"
 
 
 def measure_misfit(A: Operator, x: Images, data: WeightedData, sigma: float) -> tuple[PerImage, Tensor]:
@@ -50,6 +51,8 @@ def noise_of(A: Operator, sensitivity: Sensitivity, data: WeightedData, start: I
     unmeasured = (sensitivity.power == 0) & (planes.y == 0)
     if sensitivity.smooth and not _scattered(unmeasured):
         noise = measure_noise(planes.y, planes.weights, _angles_of_rows(A))
+        if noise.level and planes.weights is None and not A.measures_projections:
+            return with_coarse_level(noise, planes.y, A.typical()[2](seeded_noise(A.input_shape, 12, A.device)))
         if noise.level:
             return noise
     root = (~unmeasured).to(planes.y.dtype) * (1 if planes.weights is None else planes.weights.sqrt())

@@ -24,7 +24,8 @@ _BLOCK, _BINS, _FEWEST_IN_A_BIN = 4, 6, 8
 _CLEAR_RISE, _MOST_MISFIT = 2.5, 0.35
 _LEAST_VARIANCE, _SMOOTHING = 0.1, 5  # of the brightest parts'; pixels
 _VIEW_ORDER = 8
-_CLEARLY_COARSER = 1.5
+_CLEARLY_COARSER, _LEAST_SIDE, _MOST_SIDE = 1.5, 48, 512
+_ROUGHEST_SCENE = 5  # the level of its finest detail, over the standard deviation of its blurred picture
 _MOST_READINGS, _MOST_ROWS = 2**21, 8
 # A grid of pixels cannot hold an edge's detail beyond one column. Unlike noise, that error does not average out over
 # the views, so it counts for more with each. Chosen on exact chords through ellipses. The most is of the contrast.
@@ -43,7 +44,7 @@ class Noise:
         is_clear: Whether the data show such a line, and a rise, beyond doubt.
         rms: The level over all values, where it changes so much with them that no reading is typical. Otherwise 0.
         correlation: Of neighbouring detector columns, in a scan.
-        coarse: The level in a scan's broad features, where that is clearly above the level in its finest. Otherwise 0.
+        coarse: The level in broad features, where that is clearly above the level in its finest. Otherwise 0.
         unresolved: The RMS of a scan's sharp edges at the scale of one column, without the noise.
     """
 
@@ -69,7 +70,7 @@ def measure_noise(y: Planes, weights: Tensor | None = None, angles: Float[Tensor
     Args:
         y: Pictures, or sinograms with a view in each row.
         weights: Inverse variances, of the shape of y. The growth is then the weights' business, and is not measured.
-        angles: Of the views, in radians. Only a scan shows its correlation, since its views are independent.
+        angles: Of the views, in radians. They are independent, which shows how the columns correlate.
     """
     power, value = _blocks(y, weights)
     noise = Noise(math.sqrt(quantile(power, 0.5)) if len(power) else 0.0)
@@ -78,6 +79,25 @@ def measure_noise(y: Planes, weights: Tensor | None = None, angles: Float[Tensor
     if angles is not None and len(angles) > 2 * _VIEW_ORDER and y.shape[-1] > 8:
         noise = _with_spectrum(noise, y, weights, angles)
     return noise
+
+
+def with_coarse_level(noise: Noise, y: Planes, response: Planes) -> Noise:
+    """A picture's ``noise`` with its level at the lowest frequencies of which the blur leaves nothing.
+
+    ``response`` is the blurred picture of white noise of level 1. A narrow blur leaves no such frequencies.
+    """
+    if min(y.shape[-2:]) < _LEAST_SIDE:
+        return noise
+    power, passed = _periodogram(y), _periodogram(response)
+    passed = torch.nn.functional.avg_pool2d(passed[None], 7, 1, 3, count_include_pad=False)[0]
+    rows, columns = (torch.linspace(-1, 1, side, device=y.device) for side in power.shape)
+    blind = passed * (_ROUGHEST_SCENE * y.std()) ** 2 < noise.level**2
+    rising = power[blind][torch.hypot(rows[:, None], columns)[blind].argsort()]
+    if len(rising) < power.numel() / 4:
+        return noise
+    coarse, fine = (math.sqrt(band.median() / math.log(2)) for band in (rising[: len(rising) // 8], rising))
+    is_clear = coarse > _CLEARLY_COARSER * max(fine, noise.sigma)
+    return replace(noise, coarse=coarse) if is_clear else noise
 
 
 def estimate_noise(y: Planes, weights: Tensor | None = None) -> float:
@@ -129,6 +149,15 @@ def photon_weights(y: Planes, grain: Noise | None = None) -> Tensor:
     variance = light if grain is None or grain.gain <= 0 else light + grain.floor / grain.gain
     variance = variance.clamp_min(_LEAST_VARIANCE * max(quantile(variance, 0.99), 1e-30))
     return (variance.mean() / variance).view(y.shape)
+
+
+def _periodogram(y: Planes) -> Tensor:
+    """Of the middle of the middle plane, with frequency zero in its centre. White noise has its variance there."""
+    planes = y.reshape(-1, *y.shape[-2:])
+    top, left = (max(0, side - _MOST_SIDE) // 2 for side in y.shape[-2:])
+    plane = planes[len(planes) // 2, top : top + _MOST_SIDE, left : left + _MOST_SIDE].double()
+    window = torch.outer(*(torch.hann_window(side).to(plane) for side in plane.shape))
+    return torch.fft.fftshift(torch.fft.fft2((plane - plane.mean()) * window)).abs().square() / window.square().sum()
 
 
 def _blocks(y: Planes, weights: Tensor | None) -> tuple[Tensor, Tensor]:
