@@ -9,7 +9,7 @@ from ppm.pipeline.data_step import DataAgent, DataStep
 from ppm.reconstruction.mace import Agent, Round, mace_in_turn, running_mean
 
 # Chosen on degraded crops of DIV2K, on simulated scans of LIDC-IDRI slices, and on TomoPy's tooth.
-_SCALES_IF_EXACT, _SCALES_IF_WARM, _RHO = (2.5, 1.6, 1.25), (1.6, 1.25), 0.85
+_SCALES_IF_EXACT, _SCALES_OF_A_SCAN, _RHO = (2.5, 1.6, 1.25), (1.6, 1.25), 0.85
 # The mean of two estimates lags, so it has settled at a larger movement. It does not show a swing until the fourth.
 PATIENCE, FEWEST = 1.2, 4
 
@@ -19,11 +19,12 @@ def two_view_estimates(
 ) -> Iterator[Images]:
     """``agent`` is that of ``step`` for ``data``, and ``prior`` turns every other picture.
 
-    The prior begins at higher levels, which clear a poor start of its streaks and ripples sooner. If the data step is
-    exact, its γ falls with them. A warm one would lose more, by starting anew at each γ, than it gained.
+    If the data step is exact, its γ and the prior's level begin higher, which sharpens a poor start sooner. A warm one
+    would lose more, by starting anew at each γ, than it gained. For a scan the level alone falls, to clear the streaks.
     """
     is_exact = data.weights is None and all(_at(step, scale).F.inverts_exactly() for scale in _SCALES_IF_EXACT)
-    scales: tuple[float, ...] = _SCALES_IF_EXACT if is_exact else _SCALES_IF_WARM
+    is_scan = step.F.operator.measures_projections
+    scales: tuple[float, ...] = _SCALES_IF_EXACT if is_exact else _SCALES_OF_A_SCAN if is_scan else ()
     if iterations is not None:  # The last is at the stated levels.
         scales = scales[max(0, len(scales) + 1 - iterations) :]
 

@@ -81,4 +81,5 @@ class _Shrinkage(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         coefficients = self.analysis(features)
-        return self.synthesis(coefficients * self.gate(coefficients.abs()).sigmoid_()).add_(features)
+        change = self.synthesis(coefficients * self.gate(coefficients.abs()).sigmoid_())
+        return change.add_(features.to(change.dtype))  # On a CPU, adding float32 to bf16 is ten times slower.
