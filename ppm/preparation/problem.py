@@ -35,7 +35,7 @@ class InverseProblem:
         visible: Crops x, which may reach beyond what was measured, to the picture or the slice.
         assumed: For each topic, a sentence on what was found, guessed or corrected.
         weights: The inverse variance of each reading, where they differ.
-        least_noise: In the units of y: an error of the file, which no estimate of white noise sees.
+        least_noise: In the units of y: an error of the file or of the projector, which no estimate of white noise sees.
         changes: What was done to a picture's kernel. Those of a scan are large, and come from `ScanPlan.changes`.
     """
 

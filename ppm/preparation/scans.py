@@ -18,6 +18,7 @@ from ppm.preparation.air import air_level, air_offset, beam_drift, shadow
 from ppm.preparation.evidence import CLEARLY, clearly_less
 from ppm.preparation.header import believe
 from ppm.preparation.levels import quantile
+from ppm.preparation.noise import with_model_error
 from ppm.preparation.photons import count_photons
 from ppm.preparation.problem import InverseProblem, check_result_size
 from ppm.preparation.rotation_axis import find_axis, match_fan
@@ -40,7 +41,9 @@ def prepare_scan(scan: Scan, **options: Any) -> InverseProblem:
     plan = plan_scan(scan, **options)
     y, weights, repairs = plan.apply(scan)
     A = plan.operator()
-    return InverseProblem(A, y, partial(plan.visible, A), plan.assumed | describe_repairs(repairs), weights)
+    least_noise, edges = with_model_error(y, weights, plan.geometry["angles"])
+    assumed = plan.assumed | describe_repairs(repairs) | edges
+    return InverseProblem(A, y, partial(plan.visible, A), assumed, weights, least_noise)
 
 
 def plan_scan(scan: Scan, **options: Any) -> ScanPlan:

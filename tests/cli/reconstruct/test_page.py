@@ -102,3 +102,13 @@ def test_names_stay_text_in_a_browser(command, tmp_path):
 @pytest.mark.parametrize("value", ["page.html", "1"])
 def test_report_is_true_or_false(command, value):
     assert "report must be true or false" in command("input=a.png", "operator=deblur", f"report={value}", status=1)
+
+
+def test_a_correction_is_shown_with_what_it_changed(command):
+    degrees = np.arange(60) * 3.0
+    counts = counts_of(project(phantom(), degrees))
+    counts[20, 24] *= 2
+    save_exchange("scan.h5", counts, degrees)
+    command("input=scan.h5", "output=x.tif", *QUICK)
+    difference = page_of("x.tif").pictures["Correction of the sinogram: zingers: After − before"]
+    assert np.argwhere(difference.min(-1) < 200).tolist() == [[20, 24]]
