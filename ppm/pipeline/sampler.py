@@ -19,7 +19,7 @@ from ppm.pipeline.data_step import DataStep, choose_data_step
 from ppm.pipeline.draw_step import DrawStep
 from ppm.pipeline.iteration import Report, reporting
 from ppm.pipeline.noise import measure_misfit
-from ppm.pipeline.priors import Prior, is_learned, is_told_its_level, is_total_variation, prior_agent
+from ppm.pipeline.priors import Prior, is_learned, is_told_its_level, is_total_variation, prior_agent, suited
 from ppm.pipeline.reconstructor import Reconstructor
 from ppm.pipeline.result import MisfitWarning, Posterior, complaint, span
 from ppm.pipeline.settings import Settings
@@ -30,7 +30,7 @@ from ppm.reconstruction.sampling import generative_pnp
 
 COUNT, LEVELS = 16, 32
 # Chosen on the samples in scikit-image and pydicom. The first and last level are multiples of the reconstruction's γ.
-_FIRST, _LAST, _BETA = 2.2, 0.15, 0.5
+_FIRST, _LAST, _BETA = 2.2, 0.2, 0.5
 # The denoiser is told this share of the level. The spread grows by about 3 % for each 1 % less.
 _TOLD, _TV_TOLD = 0.95, 0.52
 
@@ -163,7 +163,7 @@ class Sampler(Reconstructor):
 
     def _denoiser(self, unit: float) -> Callable[[Images, float], Images]:
         """D(x, t). It is not damped, which would narrow the spread: fresh noise keeps patterns from growing."""
-        prior, level = self._prior, self.settings.prior_sigma / unit
+        prior, level = suited(self._prior, blindness=0), self.settings.prior_sigma / unit
         told = self.options.strength * (_TV_TOLD if is_total_variation(prior) else _TOLD)
         agent_at = partial(prior_agent, prior, unit=unit, nonnegative=self.options.nonnegative, A=self.operator)
         if is_told_its_level(prior):
