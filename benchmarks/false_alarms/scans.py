@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import torch
@@ -120,6 +121,7 @@ def chords(ellipses: list[Ellipse], angles: np.ndarray, borders: np.ndarray, sou
     return np.asarray(total)
 
 
+@cache
 def sound_scan(kind: str, seed: int, fan: bool | None = None) -> SimulatedScan:
     """One of `OBJECTS`, with nothing wrong but the photons' noise. Unless ``fan`` says, one in five is a fan beam's."""
     rng = np.random.default_rng([seed, *kind.encode()])

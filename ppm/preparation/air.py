@@ -16,7 +16,7 @@ _BAND = 0.04  # of the detector's width. Even air changes by less than this shar
 def edges(sinograms: Sinograms) -> Float[Tensor, "row view 2"]:
     """The level at the two ends of the detector, where a scan usually sees only air."""
     width = max(1, int(sinograms.shape[-1] * _BAND / 2))
-    return sinograms.unfold(-1, width, 1)[..., [0, -1], :].median(-1).values
+    return sinograms.unfold(-1, width, 1)[..., [0, -1], :].quantile(0.5, dim=-1)
 
 
 def truncated_ends(sinograms: Sinograms) -> tuple[bool, bool]:
