@@ -127,9 +127,7 @@ def main() -> None:
     for name, sound in (("scans", scanned), ("pictures", blurred)):
         harmed = sum(one.loss > HARM for one in sound)
         altered = [(one.kind, *one.fired, round(one.loss, 2)) for one in sound if one.fired]
-        print(
-            f"{len(sound)} sound {name}: {harmed} lose over {HARM} dB. Altered: {altered}"
-        )
+        print(f"{len(sound)} sound {name}: {harmed} lose over {HARM} dB. Altered: {altered}")
     errors = np.array([finding.axis_error for finding in scanned])
     print(f"The axis is within half a pixel for {np.mean(errors <= 0.5):.1%}, and at worst {errors.max():.2f} off.")
 

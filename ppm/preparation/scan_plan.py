@@ -161,6 +161,10 @@ class ScanPlan:
         steps = (Change(key, stages[last], stages[key]) for last, key in pairwise(stages))
         return [step for step in steps if not torch.equal(step.before, step.after)]
 
+    def without_air(self, integrals: Tensor) -> Tensor:
+        """Line integrals of shape (…, view, column), less ``air`` and ``drift``."""
+        return integrals - self.air - integrals.new_tensor(self.drift or [0])[:, None]
+
     def _correct(self, scan: Scan, show: Callable[[str, Tensor], None]) -> Corrected:
         sinograms, faults, photons = self._line_integrals(scan)
         show("read", sinograms)
@@ -176,7 +180,7 @@ class ScanPlan:
             sinograms, faults = raw.fill_in(sinograms, hits), faults | hits
             repairs["zingers"] = int(hits.sum())
             show("zingers", sinograms)
-        sinograms = sinograms - self.air - sinograms.new_tensor(self.drift or [0])[:, None]
+        sinograms = self.without_air(sinograms)
         show("air", sinograms)
         if self.rings and self.center is not None:
             stripes = find_stripes(sinograms, self.center)

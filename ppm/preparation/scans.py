@@ -68,11 +68,14 @@ def plan_scan(scan: Scan, **options: Any) -> ScanPlan:
     # Sorted, because noise and zingers are told by the differences between neighbouring views.
     angles, order = angles[:: given.view_step].sort(stable=True)
     plan = replace(plan, views=(order * given.view_step).tolist(), zingers=given.zingers)
-    plan = _with_air(replace(plan, assumed=declared | {"values": values, "angles": angle_source}), scan, given)
-
-    # Faulty columns move the axis, and are told from a round object by the axis. So it is found twice.
+    plan = replace(plan, assumed=declared | {"values": values, "angles": angle_source})
     y, _, repairs = plan.apply(scan)
     starved = repairs["starved"] > _STARVED_SHARE * y.numel()
+    if given.air:
+        plan = _with_air(plan, y[:, 0], scan.origin.is_centred)
+
+    # Faulty columns move the axis, and are told from a round object by the axis. So it is found twice.
+    y = plan.without_air(y)
     if shadow(y.mean(0)[0].numpy()).any(axis=1).mean() < 0.5:  # All that there was to see is a wire on the axis.
         y = replace(plan, dead_pixels=False).apply(scan).y
     with warnings.catch_warnings(action="ignore"):
@@ -92,12 +95,9 @@ def plan_scan(scan: Scan, **options: Any) -> ScanPlan:
     return _with_geometry(plan, sinograms, angles, center, given, name)
 
 
-def _with_air(plan: ScanPlan, scan: Scan, given: ScanOptions) -> ScanPlan:
-    if not given.air:
-        return plan
-    sinograms = plan.apply(scan).y[:, 0]
+def _with_air(plan: ScanPlan, sinograms: Sinograms, is_tilt_series: bool) -> ScanPlan:
     # The slab of a tilt series thickens as it tilts, which looks like a fading beam.
-    drift = None if scan.origin.is_centred else beam_drift(sinograms)
+    drift = None if is_tilt_series else beam_drift(sinograms)
     air = None if drift is None else air_offset(sinograms - sinograms.new_tensor(drift)[:, None])
     # So does a wide object as it turns, but its level never comes near zero.
     if drift is not None and air is not None and clearly_less(air + drift.min(), np.ptp(drift)):

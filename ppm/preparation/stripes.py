@@ -45,7 +45,7 @@ def dead_columns(sinograms: Sinograms, center: float | None = None) -> Bool[Tens
             of_object = _mirrored(maximum_filter1d(typical, _NEAR), center, beside=of_object)
         chance = np.maximum(of_object, median_filter(typical, 3 * window, mode="mirror"))
         variation = sinogram.std(axis=0)
-        stuck = variation < 0.02 * median_filter(variation, window, mode="mirror")
+        stuck = variation + FAINT**2 * scale < 0.02 * median_filter(variation, window, mode="mirror")
         dead.append((stuck & (typical > FAINT * scale)) | (stands_out(least, chance) & (least > PLAIN * scale)))
     return torch.from_numpy(np.stack(dead))[:, None]
 
