@@ -76,12 +76,15 @@ def beam_drift(sinograms: Sinograms) -> np.ndarray | None:
     level, check = (
         np.interp(views, views[seen], (band * is_air).sum(1)[seen] / is_air.sum(1)[seen]) for band in (outer, inner)
     )
+
+    def smoothed(values: np.ndarray, window: int) -> np.ndarray:
+        return np.asarray(scipy.signal.savgol_filter(values, window, min(1, window - 1)))
+
     # A beam may fade or flicker. The smoothing is that under which one band of air best predicts the next.
-    windows = [len(views) // 3**k for k in range(int(np.log(len(views)) / np.log(3)))]
-    fits = [level, *(scipy.signal.savgol_filter(level, window, 1) for window in windows)]
-    drift, mass = min(fits, key=lambda fit: np.var(check - fit)), sinogram.mean(axis=1)
-    explained = np.var(check) - np.var(check - drift)
-    is_clear = stands_out(explained, 2 * np.var(check - drift) / np.sqrt(len(views)))
+    windows = np.geomspace(1, len(views), 6).round().astype(int).tolist()
+    left, window = min((np.var(check - smoothed(level, window)), window) for window in windows)
+    drift, mass = smoothed((level + check) / 2, window), sinogram.mean(axis=1)
+    is_clear = stands_out(np.var(check) - left, 2 * left / np.sqrt(len(views)))
     is_beam = np.var(mass - drift) < np.var(mass) and drift.std() > FAINT * contrast(sinograms)
     return drift - drift[0] if is_clear and is_beam else None
 
