@@ -158,7 +158,7 @@ class Launcher:
 
 def as_typed(overrides: Any) -> list[str]:
     """Hydra's list of overrides, with any ``${...}`` in them left as text."""
-    return list(map(str, OmegaConf.to_container(overrides) or []))  # type: ignore[arg-type]
+    return list(map(str, OmegaConf.to_container(overrides) or []))
 
 
 @contextmanager

@@ -62,7 +62,7 @@ def settings_of(runs: Sequence[ComparedRun]) -> list[Settings]:
     test_sets = _test_set_names(measured)
     elsewhere = {_trained_for(run) for run, results in measured if _trained_for(run) != _pair(results)}
     operators: dict[str, list[Identity]] = {}
-    every = []
+    every: list[Settings] = []
     for run in runs:
         settings = _configured(run)
         if results := run.results:
@@ -114,7 +114,11 @@ def flattened(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
 
 def _configured(run: ComparedRun) -> Settings:
     config, results = run.config, run.results
-    settings: Settings = {"operator": run.operator, "model": results and results.network, **dict(flattened(config))}
+    settings: Settings = {
+        "operator": run.operator,
+        "model": results.network if results else None,
+        **dict(flattened(config)),
+    }
     if results and not results.config:
         # The run's config may be that of an earlier evaluation, so what the results say of themselves comes first.
         settings = {key: value for key, value in settings.items() if key.partition(".")[0] != "prior"}

@@ -77,9 +77,10 @@ def _draw_grid(axes: Axes, column: Column, family: Sequence[Series], sigmas: lis
     axes.set(title=column.title, xlabel="γ", ylabel="σ", facecolor="#e6e6e6")
     axes.set_xticks(range(len(gammas)), [f"{gamma:.3g}" for gamma in gammas])
     axes.set_yticks(range(len(sigmas)), [f"{sigma:.3g}" for sigma in sigmas])
+    lightest, darkest = image.get_clim()
     for series, (i, j) in places.items():
         mean, sign, deviation = series.text(column).partition(" ± ")
-        colour = "white" if np.isfinite(grid[i, j]) and image.norm(grid[i, j]) > 0.55 else "black"
+        colour = "white" if grid[i, j] > 0.45 * lightest + 0.55 * darkest else "black"
         text = f"{mean}{series.marks}" + f"\n± {deviation}" * bool(sign)
         axes.text(j, i, text, ha="center", va="center", color=colour)
     for group in grouped(family, lambda series: series.measurements):

@@ -96,7 +96,11 @@ class Tracking:
             self.say(f"W&B could not {action}, and the run goes on: {error}")
 
     def _takes_the_config(self, logger: Logger) -> bool:
-        with self.forgiven("start") if isinstance(logger, WandbLogger) else ExitStack():
+        if not isinstance(logger, WandbLogger):
+            logger.log_hyperparams(self.config)
+            return True
+        logger.log_metrics = self.forgiven("log")(logger.log_metrics)  # type: ignore[method-assign]
+        with self.forgiven("start"):
             logger.log_hyperparams(self.config)
             return True
         return False

@@ -93,7 +93,7 @@ def own_callbacks(config: Config) -> dict[str, Callback]:
 
 def loggers_of(run: Run, module: ResumableModule | None = None) -> AbstractContextManager[list[Logger]]:
     """For the training of ``module`` or, without one, for an evaluation."""
-    config = run.config if module else run.config | {"import_paths": ["."]}
+    config: Config = run.config if module else run.config | {"import_paths": ["."]}
     own = [_built(Logger, config, node, name) for name, node in logger_targets(config["logger"]).items()]
     tracking = Tracking(run.path, run.id, run.config, say, module)
     return tracking.loggers(own, wandb_options(run), run.model_path if module else None)

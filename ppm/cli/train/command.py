@@ -21,9 +21,9 @@ from ppm.cli.train.claiming import claim, release
 from ppm.cli.train.config import changed_keys
 from ppm.cli.train.layers import read_command_line
 from ppm.cli.train.planning import TrainingJob, give_name, plan_job
-from ppm.cli.train.search import prepare_search
-from ppm.cli.train.sweeps import EarlierRuns, metric_name, point_out_shared_maps, read_metric, require_metric
+from ppm.cli.train.sweeps import EarlierRuns, point_out_shared_maps, prepare_search
 from ppm.errors import InputError
+from ppm.training.search import metric_name, read_metric, require_metric
 
 _SECONDS_FOR_SLURM_TO_ACT = 600
 
@@ -57,7 +57,7 @@ class Train(Command):
         if self.is_sweep and (folder := self.earlier.folder_of(job, self.planned)):
             job = plan_job(cfg, root, swept, self.import_paths, folder)
         if job.error is None:
-            require_metric(cfg.get("metric"), job.config, is_needed=self.searches)
+            require_metric(cfg.get("metric"), job.config, self.searches, _is_a_column)
         if not self.is_sweep:
             self.folder = job.folder
         if self.planned.setdefault(job.folder, job).config != job.config:
@@ -161,6 +161,12 @@ class Train(Command):
                 else:
                     claimed.append(job)
         return sound(claimed)
+
+
+def _is_a_column(name: str) -> bool:
+    from ppm.evaluation import Row
+
+    return name in Row.__annotations__.keys() - {"operator", "method"}
 
 
 def _train_elsewhere(needs_gpu: bool, job: TrainingJob) -> None:

@@ -1,6 +1,6 @@
-"""What a sweep of runs adds: the runs that it has made before, the metric that a job returns, and advice."""
+"""What a sweep of runs adds: the runs that it has made before, the trials that a search has left, and advice."""
 
-import csv
+import hashlib
 import json
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -8,14 +8,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from omegaconf import DictConfig, OmegaConf
+
 from ppm.cli.messages import say
+from ppm.cli.overrides import parse
 from ppm.cli.run_folder import RECORD, Run
-from ppm.cli.train.config import Config, is_the_same_run, trains_a_range
+from ppm.cli.train.config import RUN_KEYS, Config, is_the_same_run, trains_a_range
 from ppm.cli.train.planning import TrainingJob
 from ppm.errors import InputError
-
-_DEFAULT = "eval/ppm/mace_nrmse_gt"
-_ON_NOISE = ("val/loss", "val/res_nrmse")
+from ppm.training.search import resume_study
 
 
 class EarlierRuns:
@@ -43,43 +44,29 @@ def _placeless(config: Config, folder: Path) -> Config:
     return json.loads(json.dumps(config).replace(json.dumps(str(folder.absolute()))[1:-1], ""))
 
 
-def metric_name(metric: Any) -> str:
-    return str(metric or _DEFAULT)
+def prepare_search(cfg: DictConfig, overrides: list[str]) -> None:
+    """Set ``cfg.hydra.sweeper`` to the trials that are left."""
+    sweeper = cfg.hydra.sweeper
+    if not sweeper._target_.endswith(".OptunaSweeper"):
+        return
+    if sweeper.n_trials <= (random := sweeper.sampler.get("n_startup_trials", 0)):
+        say(f"All {sweeper.n_trials} trials are random, since hydra.sweeper.sampler.n_startup_trials is {random}.")
+    if not isinstance(sweeper.storage, str):
+        return
+    sweeper.study_name = sweeper.study_name or _study_name(cfg, overrides)
+    ended, begun = resume_study(sweeper.storage, sweeper.study_name)
+    say(f"The study {sweeper.study_name} has {ended} of its {sweeper.n_trials} trials.")
+    sweeper.n_trials = max(0, sweeper.n_trials - ended)
+    if sweeper.sampler.get("seed") is not None:
+        sweeper.sampler.seed += begun  # or it would draw its first trials again
 
 
-def require_metric(metric: Any, config: Config, is_needed: bool) -> None:
-    """Refuse a name that does not exist and, if a sweeper needs it, a config that would not measure it."""
-    name, settings = metric_name(metric), config["eval"]
-    if name in _ON_NOISE:
-        is_measured = name == "val/loss" or (config["sigma"] is not None and config["recipe"]["reference_samples"] > 0)
-    elif name == _DEFAULT or _is_a_column(name):
-        _, method, column = name.split("/")
-        in_mace = column.startswith("mace_")
-        is_listed = method == "ppm" or method in settings.get("mace_methods" if in_mace else "methods", [])
-        is_measured = settings["name"] != "none" and is_listed and not (in_mace and settings.get("mace_images") == 0)
-    else:
-        raise InputError(
-            f"There is no metric {name!r}. Choose {', '.join(_ON_NOISE)}, or eval/METHOD/COLUMN for a cell of "
-            f"results.csv, such as {_DEFAULT}."
-        )
-    if is_needed and not is_measured:
-        raise InputError(f"The sweeper needs {name}, which this config does not measure. Set eval= or another metric=.")
-
-
-def read_metric(folder: Path, metric: Any) -> float | None:
-    """From a finished run's files. A metric on noise is that of the best weights."""
-    name = metric_name(metric)
-    if name in _ON_NOISE:
-        with (folder / "metrics.csv").open(encoding="utf-8", newline="") as file:
-            rows = [row for row in csv.DictReader(file) if row.get("val/loss")]
-        value = min(rows, key=lambda row: float(row["val/loss"])).get(name)
-    elif (folder / "results.json").is_file():
-        _, method, column = name.split("/")
-        rows = json.loads((folder / "results.json").read_text(encoding="utf-8"))["rows"]
-        value = next((row.get(column) for row in rows if row["method"] == method), None)
-    else:
-        value = None
-    return None if value in (None, "") else float(value)
+def _study_name(cfg: DictConfig, overrides: list[str]) -> str:
+    """The same for the same search, so that one storage can hold many."""
+    values: Any = OmegaConf.to_container(cfg)
+    settings = {key: values.get(key) for key in (*RUN_KEYS, "metric") if key not in ("logger", "name")}
+    space = [values["hydra"]["sweeper"]["params"], sorted(one for one in overrides if parse(one).is_sweep_override())]
+    return f"ppm-{hashlib.sha256(ascii([settings, space]).encode()).hexdigest()[:8]}"
 
 
 def point_out_shared_maps(jobs: list[TrainingJob]) -> None:
@@ -114,11 +101,3 @@ def _grouped(jobs: list[TrainingJob], key: Callable[[TrainingJob], str]) -> list
 
 def _ratio(job: TrainingJob) -> float:
     return job.config["sigma"] / job.config["gamma"]
-
-
-def _is_a_column(name: str) -> bool:
-    if name.count("/") != 2 or not name.startswith("eval/"):
-        return False
-    from ppm.evaluation import Row
-
-    return name.rpartition("/")[2] in Row.__annotations__.keys() - {"operator", "method"}

@@ -137,7 +137,7 @@ def test_two_processes_never_train_in_one_folder(run):
 
 
 @pytest.mark.parametrize(
-    ("record", "message"), [('{"format_version": 2}', "Upgrade"), ('{"format_v', "damaged"), ("[]", "damaged")]
+    ("record", "message"), [('{"format_version": 99}', "Upgrade"), ('{"format_v', "damaged"), ("[]", "damaged")]
 )
 def test_a_newer_or_damaged_record_is_refused(run, record, message):
     (run / "run.json").write_text(record)
