@@ -1,6 +1,6 @@
 """How often each correction fires on sound data, what that costs, and how often it misses its defect.
 
-    python -m benchmarks.false_alarms [--seeds 25] [--first-seed 1000]
+    python -m benchmarks.false_alarms [--seeds 25] [--first-seed 2000]
 
 Each seed gives one sound scan of each of 8 objects and one picture under each of 7 kernels, and about as many with
 each defect. Only a sound input that is altered is reconstructed, with and without the correction.
@@ -27,12 +27,13 @@ KERNEL_WORDS = {"wrapped": "corner", "background": "background", "turned": "turn
 
 @dataclass
 class Finding:
-    """What was done to one input. ``loss`` is in dB, and infinite for a refusal."""
+    """What was done to one input. ``loss`` is in dB, and ``left`` is the share of a defect's power that remains."""
 
     kind: str
     fired: set[str]
     loss: float = 0.0
     axis_error: float = np.nan
+    left: float = 1.0
 
 
 def decibels(problem: InverseProblem, truth: np.ndarray) -> float:
@@ -42,16 +43,20 @@ def decibels(problem: InverseProblem, truth: np.ndarray) -> float:
     return float(-10 * np.log10(np.square(x - truth[top : top + len(x), left : left + x.shape[1]]).mean()))
 
 
-def examine_scan(kind: str, simulated: scans.SimulatedScan, is_sound: bool) -> Finding:
+def examine_scan(kind: str, simulated: scans.SimulatedScan, sound: scans.SimulatedScan) -> Finding:
     scan, fan = simulated.scan(), {"source_distance": simulated.source_distance}
     try:
         plan = plan_scan(scan, **fan)
     except InputError as error:
         return Finding(kind, {"direction" if "direction=" in str(error) else "refusal"}, np.inf)
-    fired = {change.key for change in plan.changes(scan)}
+    changes = plan.changes(scan)
+    fired = {change.key for change in changes}
     fired |= {"wide_object"} if plan.room and kind != "wide" else set()
     finding = Finding(kind, fired, axis_error=abs(plan.geometry["center"] - simulated.center))
-    if is_sound and fired:
+    if simulated is not sound and changes:
+        right, wrong = (-np.log(one.counts.clip(1) / one.flat)[plan.views] for one in (sound, simulated))
+        finding.left = np.square(changes[-1].after[0].numpy() - right).sum() / np.square(wrong - right).sum()
+    if simulated is sound and fired:
         truth = simulated.truth(plan.geometry["shape"][1] - 2 * plan.room)
         alone = prepare_scan(scan, **fan, **dict.fromkeys(fired, False))
         finding.loss = decibels(alone, truth) - decibels(prepare_scan(scan, **fan), truth)
@@ -78,7 +83,7 @@ def with_defects(seeds: range) -> Iterator[tuple[str, str, list[Finding]]]:
         for kind in scans.OBJECTS:
             for seed in seeds:
                 sound = scans.sound_scan(kind, seed, key == "direction" or None)
-                found.append(examine_scan(kind, defect(sound, np.random.default_rng([*kind.encode(), seed])), False))
+                found.append(examine_scan(kind, defect(sound, np.random.default_rng([*kind.encode(), seed])), sound))
         yield defect.__name__, key, found
     for spoil, kind in pictures.DEFECTS.items():
         many = range(seeds.start, seeds.start + len(seeds) * len(scans.OBJECTS))
@@ -105,6 +110,7 @@ def row(name: str, key: str, sound: list[Finding], faulty: list[Finding]) -> dic
         "worst_loss_db": round(max(losses, default=0), 2),
         "faulty": len(faulty),
         "missed": len(missed),
+        "half_left": sum(finding.left > 0.5 for finding in faulty) if key not in (*KERNEL_WORDS, "direction") else "",
         "missed_kinds": " ".join(f"{kind}:{missed.count(kind)}" for kind in dict.fromkeys(missed)),
         "axis_off_when_faulty": sum(finding.axis_error > 0.5 for finding in faulty),
     }
@@ -113,13 +119,15 @@ def row(name: str, key: str, sound: list[Finding], faulty: list[Finding]) -> dic
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--seeds", type=int, default=25)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--output", type=Path, default=Path("docs/figures/false-alarms.csv"))
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
     warnings.simplefilter("ignore")
 
-    scanned = [examine_scan(kind, scans.sound_scan(kind, seed, None), True) for kind in scans.OBJECTS for seed in seeds]
+    scanned = [
+        examine_scan(kind, *[scans.sound_scan(kind, seed, None)] * 2) for kind in scans.OBJECTS for seed in seeds
+    ]
     more = range(seeds.start, seeds.stop + len(seeds) // 5)
     blurred = [
         examine_picture(kind, pictures.sound_picture(kind, seed), True) for kind in pictures.KERNELS for seed in more

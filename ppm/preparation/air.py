@@ -65,12 +65,13 @@ def beam_drift(sinograms: Sinograms) -> np.ndarray | None:
 
     An object at the detector's ends changes them too. But only the beam changes each view's mass in step with them.
     """
-    sinogram = sinograms.mean(0).double().numpy()
+    sinogram, scale = sinograms.mean(0).double().numpy(), contrast(sinograms)
     outer, inner = (band.mean(axis=-1) for band in _bands(sinogram))
     noise, views = _noise(outer - inner), np.arange(len(sinogram))
-    is_air = outer - outer.min(axis=1, keepdims=True) < _BAND * contrast(sinograms) + BEYOND_CHANCE * noise
-    step = np.where(is_air, np.abs(inner - outer), np.inf)
-    is_air &= step < _BAND * contrast(sinograms) / 2 + BEYOND_CHANCE * noise
+    is_air = outer - outer.min(axis=1, keepdims=True) < _BAND * scale + BEYOND_CHANCE * noise
+    # An object's edge makes a step between the bands. So do stripes, but the same one in every view.
+    usual = np.quantile(inner - outer, 0.25, axis=0)
+    is_air &= ~stands_out(np.abs(inner - outer - usual), noise + FAINT * scale) & (np.abs(usual) < _BAND * scale)
     if (seen := is_air.any(axis=1)).mean() < 0.5:
         return None
     level, check = (
@@ -85,7 +86,7 @@ def beam_drift(sinograms: Sinograms) -> np.ndarray | None:
     left, window = min((np.var(check - smoothed(level, window)), window) for window in windows)
     drift, mass = smoothed((level + check) / 2, window), sinogram.mean(axis=1)
     is_clear = stands_out(np.var(check) - left, 2 * left / np.sqrt(len(views)))
-    is_beam = np.var(mass - drift) < np.var(mass) and drift.std() > FAINT * contrast(sinograms)
+    is_beam = np.var(mass - drift) < np.var(mass) and drift.std() > FAINT * scale
     return drift - drift[0] if is_clear and is_beam else None
 
 

@@ -19,7 +19,8 @@ def suits_spectrum_better(picture: np.ndarray, kernel: np.ndarray, other: np.nda
     """Whether the picture's spectrum is clearly likelier under ``kernel``, which must differ from ``other`` in |K|.
 
     A scene's power falls as some power of the frequency f, so the picture's is S = a f⁻ᵇ |K|² + σ². Each kernel gets
-    the a, b and σ with the least Σ log S + P / S over the periodogram P, which is Whittle's likelihood.
+    the a, b and σ with the least Σ log S + 2 log(1 + P / S) over the periodogram P. That is Whittle's likelihood with
+    a long tail, which allows for the spectral lines of a periodic scene.
     """
     window = np.outer(*map(np.hanning, picture.shape))
     f = np.hypot(scipy.fft.fftfreq(len(picture))[:, None], scipy.fft.rfftfreq(picture.shape[1]))
@@ -33,7 +34,7 @@ def suits_spectrum_better(picture: np.ndarray, kernel: np.ndarray, other: np.nda
 
         def terms(p: np.ndarray) -> np.ndarray:
             S = np.exp(p[0] - p[1] * log_f) * K + np.exp(p[2])
-            return np.asarray(np.log(S) + P / S)
+            return np.asarray(np.log(S) + 2 * np.log1p(P / S))
 
         start, bounds = [-5, 2, np.log(np.median(P))], [(-40, 10), (0, 6), (-40, 10)]
         return terms(scipy.optimize.minimize(lambda p: terms(p).mean(), start, bounds=bounds).x)

@@ -128,7 +128,9 @@ class ConePlan:
         hit = [g["center_row"] + (end - level) / rise for end in ends for rise in rises]
         rows = range(max(0, math.floor(min(hit))), min(g["detectors"][0], math.ceil(max(hit)) + 1))
         if not rows:
-            raise InputError(f"The detector sees none of the slices {kept.start} to {kept.stop - 1}. Check operator.shape.")
+            raise InputError(
+                f"The detector sees none of the slices {kept.start} to {kept.stop - 1}. Check operator.shape."
+            )
         crossed = [level + (row - g["center_row"]) * rise for row in (rows[0], rows[-1]) for rise in rises]
         seen = [level + (row - g["center_row"]) * sum(rises) / 2 for row in (0, g["detectors"][0] - 1)]
         first = min(crossed) if self.open_ends[0] else max(min(crossed), round(seen[0]))
