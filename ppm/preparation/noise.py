@@ -29,8 +29,9 @@ _ROUGHEST_SCENE = 5  # the level of its finest detail, over the standard deviati
 _MOST_READINGS, _MOST_ROWS = 2**21, 8
 # A grid of pixels cannot hold an edge's detail beyond one column. Unlike noise, that error does not average out over
 # the views, so it counts for more with each. Chosen on exact chords through ellipses. The most is of the contrast.
-_EDGE_ERROR, _MOST_EDGE_ERROR, _TEXTURE_SHARE, _MANY_VIEWS = 2.0, 0.05, 0.15, 180
-_MEDIAN_SQUARE = 0.455  # of a standard normal number
+_EDGE_ERROR, _MOST_EDGE_ERROR, _MANY_VIEWS = 2.0, 0.06, 180
+# Detail in this share of the readings may be thin layers. A prior that took them for noise would erase them.
+_WIDESPREAD, _MOST_IF_WIDESPREAD = 0.3, 0.025
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ class Noise:
         rms: The level over all values, where it changes so much with them that no reading is typical. Otherwise 0.
         correlation: Of neighbouring detector columns, in a scan.
         coarse: The level in broad features, where that is clearly above the level in its finest. Otherwise 0.
-        unresolved: The RMS of a scan's sharp edges at the scale of one column, without the noise.
+        unresolved: The RMS of a scan's detail at the scale of one column, without the noise.
+        is_widespread: Whether that detail is in much of the scan, and not at a few edges.
     """
 
     level: float
@@ -57,6 +59,7 @@ class Noise:
     correlation: float = 0.0
     coarse: float = 0.0
     unresolved: float = 0.0
+    is_widespread: bool = False
 
     @property
     def sigma(self) -> float:
@@ -119,18 +122,18 @@ def with_model_error(
     """
     radians, root = torch.tensor(angles, dtype=torch.float64), typical_root(weights)
     sigma = measure_noise(y, weights, radians).sigma / root
-    rows = range(len(y))[:: -(-len(y) // _MOST_ROWS)]
-    edges = (measure_noise(y[row], None if weights is None else weights[row], radians).unresolved for row in rows)
+    found = []
+    for row in range(len(y))[:: -(-len(y) // _MOST_ROWS)]:
+        noise = measure_noise(y[row], None if weights is None else weights[row], radians)
+        most = (_MOST_IF_WIDESPREAD if noise.is_widespread else _MOST_EDGE_ERROR) * contrast(y[row])
+        found.append((_EDGE_ERROR * noise.unresolved / root, most))
     # One σ serves all rows, so a few with sharp edges must not blur the others.
-    error = statistics.median_low(
-        min(_EDGE_ERROR * edge / root, _MOST_EDGE_ERROR * contrast(y[row]))
-        for row, edge in zip(rows, edges, strict=True)
-    )
-    error *= math.sqrt(min(len(angles) / _MANY_VIEWS, 1))
-    if error < sigma / 2 or math.hypot(sigma, error) < LEAST_NOISE * contrast(y):
+    error, most = statistics.median_low(found)
+    if error < max(sigma / 2, LEAST_NOISE * contrast(y)):
         return None, {}
+    error = min(error, most) * math.sqrt(min(len(angles) / _MANY_VIEWS, 1))
     sentence = f"too sharp for the pixels, which counts as an error of {error:.2g} beside a noise of {sigma:.2g}"
-    return math.hypot(sigma, error), {"edges": f"{sentence} (sigma sets both)"}
+    return max(math.hypot(sigma, error), LEAST_NOISE * contrast(y)), {"edges": f"{sentence} (sigma sets both)"}
 
 
 def measure_grain(y: Planes) -> Noise | None:
@@ -234,12 +237,13 @@ def _with_spectrum(noise: Noise, y: Planes, weights: Tensor | None, angles: Tens
         return noise
     coarse = math.sqrt(spectrum[..., 2 : highest + 1].mean(-1).median()) if highest >= 4 else 0.0
     correlation = float(((white[..., 1:] * white[..., :-1]).mean(-1) / white.square().mean(-1)).nanmedian())
-    unresolved = _edge_power(y, variance.double()) - _edge_power(change, spread)
+    detail, of_noise = _finest_power(y, variance.double()), _finest_power(change, spread)
     return replace(
         noise,
         correlation=correlation,
         coarse=coarse if coarse > _CLEARLY_COARSER * math.sqrt(fine) else 0.0,
-        unresolved=math.sqrt(max(unresolved, 0)),
+        unresolved=math.sqrt(max(float(detail.mean() - of_noise.mean()), 0)),
+        is_widespread=quantile(detail, 1 - _WIDESPREAD) > _CLEAR_RISE * quantile(of_noise, 1 - _WIDESPREAD),
     )
 
 
@@ -260,12 +264,6 @@ def _second_difference_power(frequencies: int) -> Tensor:
     return power / power.sum()
 
 
-def _edge_power(y: Tensor, variance: Tensor) -> float:
-    """The power of the fourth differences along the detector, over that of noise of ``variance``.
-
-    Detail that fills the sinogram, as that of thin layers, counts for little: a prior that took it for noise would
-    erase it.
-    """
-    squares = y.diff(n=4).square() / (variance.unfold(-1, 5, 1) @ variance.new_tensor([1, 16, 36, 16, 1]))
-    squares = squares.nan_to_num_()
-    return max(float(squares.mean() - (1 - _TEXTURE_SHARE) * squares.median() / _MEDIAN_SQUARE), 0)
+def _finest_power(y: Tensor, variance: Tensor) -> Tensor:
+    """The squares of the fourth differences along the detector, over what noise of ``variance`` has there."""
+    return (y.diff(n=4).square() / (variance.unfold(-1, 5, 1) @ variance.new_tensor([1, 16, 36, 16, 1]))).nan_to_num_()

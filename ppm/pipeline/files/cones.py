@@ -38,7 +38,9 @@ class ConeScans(Scans):
         scan = open_scan(path, **self.reading | {"rows": slice(None)})
         rows, _, columns = scan.shape
         if self.detectors not in (None, columns, [rows, columns]):
-            raise InputError(f"{path} has {rows} rows of {columns} columns, but operator.detectors is {self.detectors}.")
+            raise InputError(
+                f"{path} has {rows} rows of {columns} columns, but operator.detectors is {self.detectors}."
+            )
         return binned(scan, self.cone.bin)
 
     def _begin(self, scan: ScanFile) -> "Slabs":
