@@ -27,9 +27,8 @@ class Summary:
         self.best = [ranking(group, column)[0] for group in groups if (column := _deciding(group))]
 
     def table(self, for_a_paper: bool = False) -> Table:
-        """A paper's has no star, and leaves out the time of MACE, which is nearly all the prior's."""
-        shown = COLUMNS[:-2] if for_a_paper else COLUMNS[:-1]
-        columns = [column for column in shown if any(series.values(column.key) for series in self.series)]
+        """A paper's has no star. The time of MACE is left out, since it is nearly all the prior's."""
+        columns = [column for column in COLUMNS[:-2] if any(series.values(column.key) for series in self.series)]
         headings = [_HEADINGS.get(key, key) for key in self.keys] or ["operator"]
         lines = []
         for group in self.groups:
@@ -57,7 +56,7 @@ class Summary:
 
     def _how_to_read(self, has_bold: bool) -> Iterator[str]:
         parts = ["Mean ± standard deviation over the seeds."] * any(series.members[1:] for series in self.series)
-        parts += ["The best error of each column is in bold."] * has_bold
+        parts += ["The best accuracy in each column is in bold."] * has_bold
         if len(self.groups) > 1:
             parts += ["Each group of lines was given other measurements, and is not compared with the others."]
         if parts:
@@ -71,7 +70,7 @@ class Summary:
             hidden.sort(key=lambda key: key.partition(".")[0] in self.keys)  # A choice's own keys are no surprise.
             yield f"These differ too, along with the choices shown: {listed(hidden, 12)}."
         if any(_is_close(group) for group in self.groups):
-            yield "The best is ahead of the next by less than a deviation, so other seeds may change the order."
+            yield "The best is ahead of another by less than a deviation, so other seeds may change the order."
         concerns = {
             "Some seeds share one training, and differ only in the noise of the measurements": _share_a_training,
             "The seeds come from different versions or commits": lambda series: len(_codes(series)) > 1,
@@ -104,8 +103,8 @@ def _deciding(group: Sequence[Series]) -> Column | None:
 def _is_close(group: Sequence[Series]) -> bool:
     if (column := _deciding(group)) is None:
         return False
-    first, second = (found for series in ranking(group, column)[:2] if (found := series.estimate(column.key)))
-    return abs(first.mean - second.mean) < max(first.deviation or 0, second.deviation or 0)
+    best, *others = (found for series in ranking(group, column) if (found := series.estimate(column.key)))
+    return any(abs(best.mean - other.mean) < max(best.deviation or 0, other.deviation or 0) for other in others)
 
 
 def _share_a_training(series: Series) -> bool:
