@@ -26,10 +26,10 @@ from ppm.batched import residual_nrmse
 from ppm.evaluation import load_images
 from ppm.evaluation.results import write_csv
 from ppm.io import read_kernel
+from ppm.krylov import KrylovMethod
 from ppm.operators import Blur, LinearOperator, ParallelBeam, SuperResolution, gaussian_kernel
 from ppm.pipeline import Sampler
 from ppm.prox import ConjugateGradient, ConvergenceWarning
-from ppm.prox.solver import KrylovMethod
 
 PICTURE = (3, 96, 96)
 # The operator, the folder of its truths, and the noise.
