@@ -61,6 +61,7 @@ benchmark: .venv/.installed-benchmark
 	$(BIN)/python -m benchmarks.other_operators
 	$(BIN)/python -m benchmarks.ranges
 	$(BIN)/python -m benchmarks.false_alarms
+	$(BIN)/python -m benchmarks.varying
 	if test -d "$${PPM_TEST_DATA:-../shared/data}"; then $(BIN)/python -m benchmarks.whole; \
 		else echo "Whole reconstructions are left out: set PPM_TEST_DATA."; fi
 

@@ -29,7 +29,7 @@ tol: null             # or refine until the Res-NRMSE is certainly at most this
 # The map's network, as in model=spectral; null takes the best that is quick to set up. Hydra would take model= for the
 # group of ppm train, so the command passes it on as network=.
 model: ${oc.select:network,null}
-training_steps: null  # null only sets the map up from the operator
+training_steps: null  # null trains the map only where a long volume earns that back
 cache: auto           # a folder for maps; auto is ~/.cache/deep-ppm, null is none
 run: null             # take the map from this run of ppm train, or from a model file
 

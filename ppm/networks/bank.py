@@ -46,15 +46,15 @@ class Bank(LinearNetwork):
     recipe = {
         "loss": "error",
         "noise": "coloured",
-        "pool": 80,
-        "steps": 1000,
+        "pool": 64,
+        "steps": 700,
         "batch": 2,
         "learning_rate": 3e-2,
         "beta2": 0.99,
-        "samples_per_epoch": 500,
-        "validation_samples": 8,
+        "samples_per_epoch": 700,
+        "validation_samples": 4,
     }
-    range_recipe = {"pool": 128, "steps": 1500, "learning_rate": 1.5e-2}
+    range_recipe = {"pool": 128, "steps": 1200, "learning_rate": 1.5e-2}
 
     def __init__(
         self,

@@ -18,7 +18,7 @@ from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise
 from ppm.operators.filtering import filtered
 
-_TRIAL_STEPS = 3
+_TRIAL_EFFORT, _TRIAL_STEPS = 12, 3
 
 
 class Spectral(LinearNetwork):
@@ -82,7 +82,9 @@ class Spectral(LinearNetwork):
 
     @classmethod
     def _best_on_noise(cls, A: LinearOperator, lam: float, span: float, by_energy: bool) -> Self:
-        judge = partial(_energy, A, lam) if by_energy else partial(Trial(A, lam).error_after, _TRIAL_STEPS)
+        judge = (
+            partial(_energy, A, lam) if by_energy else partial(Trial(A, lam, _TRIAL_EFFORT).error_after, _TRIAL_STEPS)
+        )
         best, least = None, math.inf
         for candidate in cls._candidates(A, lam, span):
             if is_inverse(candidate, A, lam):

@@ -9,9 +9,10 @@ from functools import cached_property
 from itertools import islice
 
 import torch
+from torch import Tensor
 
-from ppm.batched import Images, Measurements, norm, nrmse, unit_norm
-from ppm.krylov import PLAIN, Descent, KrylovMethod
+from ppm.batched import Images, norm, nrmse, unit_norm
+from ppm.krylov import PLAIN, Descent, KrylovMethod, Side
 from ppm.networks.base import Network
 from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise
@@ -25,23 +26,24 @@ class Trial:
     """One right-hand side r, of noise halfway between white and 1/f, and its solution h.
 
     CG takes at most ``effort`` steps, and what it leaves is taken off r. So h is exact for r, however early CG ends.
+    On the image ``side`` it has only Aᵀr, and so can try only steps on that side, but it may be much quicker.
     """
 
-    def __init__(self, A: LinearOperator, lam: float, effort: int = 30) -> None:
-        self._A, self._lam, self._effort = A, lam, effort
+    def __init__(self, A: LinearOperator, lam: float, effort: int = 30, side: Side = "measurement") -> None:
+        self._A, self._lam, self._effort, self._side = A, lam, effort, side
 
     @cached_property
     @torch.no_grad()
-    def solved(self) -> tuple[Measurements, Images]:
+    def solved(self) -> tuple[Tensor, Images]:
         A, lam = self._A, self._lam
         eps, w = coloured(seeded_noise(A.input_shape, 8, A.device), 0.5), seeded_noise(A.output_shape, 9, A.device)
-        r, _ = unit_norm(A(eps) + lam**0.5 * w)
-        descent = Descent(A, lam, "measurement", r, memory=1)
+        b, _ = unit_norm(KrylovMethod(self._side).right_hand_side(A, A(eps) + lam**0.5 * w))
+        descent = Descent(A, lam, self._side, b, memory=1)
         for _ in range(self._effort):
             descent.step(None)
             if norm(descent.residual()) < _SOLVED:
                 break
-        return r - descent.residual(), descent.h
+        return b - descent.residual(), descent.h
 
     @torch.no_grad()
     def one_call_error(self, network: Network) -> float:
@@ -51,16 +53,12 @@ class Trial:
     def errors(self, method: KrylovMethod = PLAIN) -> Iterator[float]:
         """The Res-NRMSE after each step."""
         r, h = self.solved
-        b, size = unit_norm(method.right_hand_side(self._A, r))
+        b, size = unit_norm(r if self._side == "image" else method.right_hand_side(self._A, r))
         descent = Descent(self._A, self._lam, method.side, b, method.memory)
         while True:
             with torch.no_grad():
                 descent.step(method.precondition)
             yield _or_infinite(float(nrmse(size * descent.h, h)))
-
-    def steps_to(self, error: float, method: KrylovMethod = PLAIN, most: int = 100) -> int:
-        """How many steps reach this true error, or one more than ``most``."""
-        return next((n for n, left in enumerate(islice(self.errors(method), most), 1) if left <= error), most + 1)
 
     def is_beaten_by(self, method: KrylovMethod) -> bool:
         """Whether plain CG is beaten: to a true 1 %, or as far as it gets, and after a few steps as well."""

@@ -2,22 +2,26 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 
 from ppm.batched import Images, residual_nrmse
-from ppm.operators import Operator
+from ppm.operators import LinearOperator, Operator
 from ppm.pipeline import volumes
 from ppm.pipeline.data import WeightedData
+from ppm.pipeline.effort import Effort, measured_effort
 from ppm.pipeline.maps import find_map
 from ppm.pipeline.options import Options
 from ppm.pipeline.settings import Settings
-from ppm.prox import ProximalMap
+from ppm.prox import DeepPPM, ProximalMap
 
 _REFERENCE_TOL, _REFERENCE_STEPS = 0.01, 60
 # A given network may suit this operator badly, and a tolerance holds whatever the network.
 _TOL_OF_A_GIVEN_MAP = 0.05
+# Training costs about 12,000 pairs of A and Aᵀ, and saves about half of each step in each of about ten iterations.
+_TRAINING_STEPS, _STEPS_TO_EARN_BACK = 600, 2400
 
 
 def batch_values(device: torch.device) -> int:
@@ -27,37 +31,66 @@ def batch_values(device: torch.device) -> int:
 
 @dataclass(frozen=True)
 class DataStep:
-    """A map at the reconstruction's σ/γ, where it came from, and either its warm steps or its tolerance."""
+    """A map at the reconstruction's σ/γ, where it came from, and either its warm steps or its tolerance.
+
+    Its ``settings`` hold what was measured, so that a later run takes the same steps.
+    """
 
     F: ProximalMap
     origin: str
     steps: int | None
     tol: float | None
+    settings: Settings
 
     def effort(self) -> str:
-        if self.steps is None and self.tol is None:
-            return "one exact call"
+        if self.tol:
+            return f"solved to {100 * self.tol:g} %"
+        plural = "s" * (self.steps != 1)
         return (
-            f"solved to {100 * self.tol:g} %" if self.tol else f"{self.steps} refinement step{'s' * (self.steps != 1)}"
+            f"{self.steps} step{plural} of plain CG" if self.settings.plain else f"{self.steps} refinement step{plural}"
         )
 
 
 def choose_data_step(
-    A: Operator, settings: Settings, options: Options, is_weighted: bool, gammas: Sequence[float] = ()
+    A: Operator, settings: Settings, options: Options, sample: WeightedData | None, gammas: Sequence[float] = ()
 ) -> DataStep:
-    """``gammas`` are the two ends of a range that the map should serve as well."""
+    """Without a ``sample``, the settings are those of an earlier choice.
+
+    ``gammas`` are the two ends of a range that the map should serve as well.
+    """
     ratio, (low, high) = settings.sigma / settings.gamma, gammas or (settings.gamma, settings.gamma)
-    F, origin = find_map(A, settings.sigma / math.sqrt(low * high * settings.weight), options, span=high / low)
-    F = F.with_parameters(sigma=ratio, gamma=1.0)
-    steps, tol = options.steps, options.tol
-    if steps is None and tol is None:
-        if options.map is not None:
-            tol = _TOL_OF_A_GIVEN_MAP
-        else:
-            steps = 1 if F.inverts_exactly() and settings.weight == 1 and not is_weighted else F.warm_steps
-            if volumes.is_volume(A):
-                steps = volumes.warm_steps(F, is_weighted or settings.weight != 1)
-    return DataStep(F, origin, steps, tol)
+
+    def found(training_steps: int) -> tuple[ProximalMap, str]:
+        given = replace(options, training_steps=options.training_steps or training_steps)
+        F, origin = find_map(A, settings.sigma / math.sqrt(low * high * settings.weight), given, span=high / low)
+        return F.with_parameters(sigma=ratio, gamma=1.0), origin + ", which this job earns back" * bool(training_steps)
+
+    F, origin = found(settings.training_steps)
+    if options.tol is not None or (options.map is not None and options.steps is None):
+        return DataStep(F, origin, None, options.tol or _TOL_OF_A_GIVEN_MAP, settings)
+    first = None if sample is None else sample[:1].to(A.device).planes(A)[:1]
+    is_weighted = settings.weight != 1 or (first is not None and first.weights is not None)
+    steps = 1 if F.inverts_exactly() and not is_weighted else F.warm_steps
+    if volumes.is_volume(A):  # A trial would cost as much as the reconstruction.
+        return DataStep(F, origin, options.steps or min(steps, volumes.WARM_STEPS), None, settings)
+    if isinstance(F, DeepPPM) and not F.network.exact and settings.steps is None:
+        effort = measured_effort(F, first, settings.gamma, steps)
+        images = options.images or (0 if sample is None else len(sample.planes(A)))
+        if not gammas and _may_train(A, options, effort) and images * effort.steps >= _STEPS_TO_EARN_BACK:
+            trained, how = found(_TRAINING_STEPS)
+            if (less := measured_effort(cast(DeepPPM, trained), first, settings.gamma, 1)).steps < effort.steps:
+                F, origin, effort, settings = trained, how, less, replace(settings, training_steps=_TRAINING_STEPS)
+        settings = replace(settings, **effort._asdict())
+    if settings.plain and isinstance(F, DeepPPM):
+        F.preconditions, origin = False, f"{origin}; not used, since plain CG does better here"
+    return DataStep(F, origin, options.steps or settings.steps or steps, None, settings)
+
+
+def _may_train(A: Operator, options: Options, effort: Effort) -> bool:
+    """Not where the user has chosen, where a step is one convolution, or where any network would leak."""
+    chosen = (options.map, options.model, options.training_steps, options.steps)
+    is_cheap = cast(LinearOperator, A).normal_is_convolution
+    return all(choice is None for choice in chosen) and not is_cheap and not effort.fewest_iterations
 
 
 class DataAgent:

@@ -22,12 +22,13 @@ class Options:
         nonnegative: Keep the result from falling below zero.
         gamma: How far the data step may move, in the units of the result.
         iterations: Run exactly so many, instead of stopping each image when it has settled.
-        steps: Warm-started steps in each data step.
+        steps: Warm-started steps in each data step. By default, as many as the map's error on noise calls for.
         tol: Solve each data step to this certified Res-NRMSE instead.
         certify: Compare the last data step with a certified solution, which may take longer than all the rest.
         map: A map from ``ppm.fit`` or ``ppm.load``, for this operator or a similar one.
         model: The network of the map that is made, as for ``ppm.fit``. By default, the best that is quick to set up.
-        training_steps: Train the map that is made for so many steps. By default it is only set up from the operator.
+        training_steps: Train the map that is made for so many steps. By default it trains only if that pays.
+        images: How many images the whole job has, which says whether it does. By default, those of the sample.
         cache: A folder in which to keep maps. Without one, nothing is written.
     """
 
@@ -44,6 +45,7 @@ class Options:
     map: ProximalMap | None = None
     model: str | None = None
     training_steps: int | None = None
+    images: int | None = None
     cache: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
@@ -51,7 +53,7 @@ class Options:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, positive_number(name, getattr(self, name)))
         object.__setattr__(self, "strength", positive_number("strength", self.strength))
-        for name, minimum in (("iterations", 1), ("steps", 1), ("training_steps", 0)):
+        for name, minimum in (("iterations", 1), ("steps", 1), ("training_steps", 0), ("images", 1)):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), minimum))
         for name in ("nonnegative", "certify"):

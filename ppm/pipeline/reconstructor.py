@@ -98,11 +98,12 @@ class Reconstructor:
         source = "as before"
         with torch.no_grad(), memory_advice(A):
             self._sensitivity = Sensitivity.of(A)
+            data = None if sample is None and settings is not None else checked_data(A, sample, weights)
             if settings is None:
-                data = checked_data(A, sample, weights)
+                assert data is not None
                 settings, source = choose_settings(A, self._sensitivity, data, self._prior, self.options)
-            self._data_step = self._choose_data_step(settings, is_weighted=weights is not None)
-        self.settings, self.map = settings, self._data_step.F
+            self._data_step = self._choose_data_step(settings, data)
+        self.settings, self.map = self._data_step.settings, self._data_step.F
         self.assumed = {
             "noise": f"sigma = {settings.sigma:.3g}, {source}; gamma = {settings.gamma:.3g}",
             "prior": f"{name_of(self._prior)} at noise level {settings.prior_sigma:.3g}"
@@ -128,8 +129,8 @@ class Reconstructor:
             assumed=self.assumed | self._account(whole, accuracy),
         )
 
-    def _choose_data_step(self, settings: Settings, is_weighted: bool) -> DataStep:
-        return choose_data_step(self.operator, settings, self.options, is_weighted)
+    def _choose_data_step(self, settings: Settings, sample: WeightedData | None) -> DataStep:
+        return choose_data_step(self.operator, settings, self.options, sample)
 
     def _prior_agent(self, level: float, unit: float, views: Views | None = None) -> Agent:
         prior = suited(self._prior, self._sensitivity.blindness)
@@ -163,7 +164,9 @@ class Reconstructor:
         else:
             estimates, fewest = mace_in_turn(agent, self._prior_agent(level, unit), start, RHO), 2
         del start
-        x, iterations, settled = converge(estimates, level, self.options.iterations, report, fewest)
+        x, iterations, settled = converge(
+            estimates, level, self.options.iterations, report, max(fewest, self.settings.fewest_iterations)
+        )
         accuracy = f"; {agent.accuracy()}" if certify else ""
         del estimates, agent
         misfit, explained = measure_misfit(A, x, data, self.settings.sigma / unit)

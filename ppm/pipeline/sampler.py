@@ -128,9 +128,9 @@ class Sampler(Reconstructor):
             assumed=start.assumed | account,
         )
 
-    def _choose_data_step(self, settings: Settings, is_weighted: bool) -> DataStep:
+    def _choose_data_step(self, settings: Settings, sample: WeightedData | None) -> DataStep:
         gammas = [settings.gamma * share for share in (math.sqrt(_BETA) * _LAST, max(1, math.sqrt(_BETA) * _FIRST))]
-        return choose_data_step(self.operator, settings, self.options, is_weighted, gammas)
+        return choose_data_step(self.operator, settings, self.options, sample, gammas)
 
     def _samples(self, start: Images, data: WeightedData, step: DrawStep, report: Report) -> Tensor:
         """(count, image, …). All chains of all images go through in batches, so that a GPU is busy with few images."""

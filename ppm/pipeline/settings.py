@@ -1,12 +1,12 @@
 """The levels that are chosen once from the data, and then hold for every image."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 from torch import Tensor
 
 from ppm.batched import Images
-from ppm.checks import positive_number
+from ppm.checks import positive_number, whole_number
 from ppm.operators import Operator
 from ppm.pipeline import volumes
 from ppm.pipeline.data import WeightedData
@@ -35,6 +35,10 @@ class Settings:
         prior_sigma: The noise level that the prior removes.
         contrast: The range of the image's values.
         weight: The mean weight of a reading, which the map is made for.
+        steps: The warm steps of each data step, if they were chosen by measuring the map's error.
+        plain: Whether those are plain CG's, since the network would do harm.
+        fewest_iterations: How many of MACE the prior needs to fill in what the data miss.
+        training_steps: For how many steps the map trains, where the job is long enough to earn that back.
     """
 
     sigma: float
@@ -42,10 +46,18 @@ class Settings:
     prior_sigma: float
     contrast: float
     weight: float = 1.0
+    steps: int | None = None
+    plain: bool = False
+    fewest_iterations: int = 0
+    training_steps: int = 0
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            positive_number(field.name, getattr(self, field.name))
+        for name in ("sigma", "gamma", "prior_sigma", "contrast", "weight"):
+            positive_number(name, getattr(self, name))
+        for name in ("fewest_iterations", "training_steps"):
+            whole_number(name, getattr(self, name), minimum=0)
+        if self.steps is not None:
+            whole_number("steps", self.steps)
 
 
 def choose_settings(

@@ -17,12 +17,13 @@ from ppm.networks.catalogue import Model, require_suitable
 from ppm.networks.trial import Trial
 from ppm.operators import LinearOperator, NonlinearOperator, Operator
 from ppm.operators.verification import probe_response, response_mismatch, same_response
-from ppm.prox.agents import ConvolvingAgent
+from ppm.prox.agents import ConvolvingAgent, WarmAgent
 from ppm.prox.base import ProximalMap
 from ppm.prox.gauss_newton import GaussNewton, Point, no_bound, refuse_gradients
 from ppm.prox.model_file import StoredMap, read_model, write_model
 from ppm.prox.preconditioning import preconditioner
 from ppm.prox.solver import Solution
+from ppm.prox.weights import Weighted
 
 POOR = 0.2
 """The Res-NRMSE on noise above which a map is poor. The publication's are at 6 to 12 % on real images."""
@@ -61,7 +62,7 @@ class LearnedMap(ProximalMap):
         """Whether one call is known to be too far off for plain calls."""
         return self.one_call_error is not None and self.one_call_error > POOR
 
-    def try_against_cg(self, trial: Trial | None = None) -> None:
+    def try_against_cg(self) -> None:
         """Set `preconditions` by the true error on noise."""
 
     def warn_if_poor(self, stacklevel: int = 2) -> None:
@@ -123,13 +124,25 @@ class DeepPPM(LearnedMap):
     def inverts_exactly(self) -> bool:
         return self.network.exact_at(self.lam)
 
-    def try_against_cg(self, trial: Trial | None = None) -> None:
+    def try_against_cg(self) -> None:
         if not self.network.exact:
-            trial = trial or Trial(self.operator, self.lam, effort=60)
+            trial = Trial(self.operator, self.lam, effort=60)
             self.preconditions = trial.is_beaten_by(self._with_network(self.operator))
 
     def _method(self, A: LinearOperator) -> KrylovMethod:
         return self._with_network(A) if self.preconditions else PLAIN
+
+    def refinement(self, weights: Tensor | None = None) -> tuple[LinearOperator, KrylovMethod]:
+        """The operator under these weights, and how the network preconditions its system."""
+        A = self.operator if weights is None else Weighted(self.operator, weights)
+        return A, self._with_network(A)
+
+    def _warm_agent(self, y: Measurements, weights: Tensor | None, steps: int) -> Callable[[Images], Images]:
+        if self.preconditions:
+            return super()._warm_agent(y, weights, steps)
+        # On the image side, a few plain steps would never carry a change of v into the null space of A.
+        A, data = self._data_term(y, weights)
+        return WarmAgent(A, self.lam, data, KrylovMethod("measurement"), steps)
 
     def _with_network(self, A: LinearOperator) -> KrylovMethod:
         side, memory = self.network.side, 1 if self.network.symmetric else 4

@@ -78,7 +78,7 @@ class Scans:
             y, weights, _ = plan.apply(sample)
             least_noise, edges = with_model_error(y, weights, plan.geometry["angles"])
             report({} if self.solver.options["sigma"] else edges)
-            reconstructor = self._reconstructor(plan, sample=y, weights=weights, least_noise=least_noise)
+            reconstructor = self._reconstructor(plan, sample=y, weights=weights, least_noise=least_noise, images=rows)
             del sample, y, weights
             record = {"plan": asdict(plan), "settings": asdict(reconstructor.settings), "rows": self._block_rows(plan)}
         else:
