@@ -9,7 +9,7 @@ from ppm.errors import InputError
 from ppm.operators import Operator
 from ppm.reconstruction import Agent, CustomPrior, LearnedPrior, TotalVariation, build_prior
 
-_DAMPING_IF_BLIND, _LEAST_BLINDNESS = 0.11, 0.1
+_DAMPING_IF_BLIND, _LEAST_BLINDNESS, _DAMPING_IF_ALIASED = 0.11, 0.1, 0.05
 Prior = str | Mapping[str, Any] | Callable[..., Images]
 Views = Callable[[Agent], Agent]
 
@@ -28,11 +28,15 @@ def or_default(prior: Prior | None, shape: tuple[int, ...]) -> Prior:
     return "learned" if len(shape) > 2 and min(shape[-2:]) > 1 else "tv"
 
 
-def suited(prior: Prior, blindness: float) -> Prior:
-    """The learned prior is damped only so far as the data could not correct what it adds to fine detail."""
+def suited(prior: Prior, blindness: float, is_aliased: bool = False) -> Prior:
+    """The learned prior is damped only so far as the data could not correct what it adds to fine detail.
+
+    Data that ``is_aliased``, as a scan of sharp edges, get that detail wrong themselves.
+    """
     if not isinstance(prior, str | Mapping) or (settings := _as_mapping(prior))["name"] != "learned":
         return prior
-    return {"damping": _DAMPING_IF_BLIND * blindness * (blindness > _LEAST_BLINDNESS), **settings}
+    damping = _DAMPING_IF_BLIND * blindness * (blindness > _LEAST_BLINDNESS)
+    return {"damping": max(damping, _DAMPING_IF_ALIASED * is_aliased), **settings}
 
 
 def name_of(prior: Prior) -> str:

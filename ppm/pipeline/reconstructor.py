@@ -133,7 +133,8 @@ class Reconstructor:
         return choose_data_step(self.operator, settings, self.options, sample)
 
     def _prior_agent(self, level: float, unit: float, views: Views | None = None) -> Agent:
-        prior = suited(self._prior, self._sensitivity.blindness)
+        is_aliased = self.operator.measures_projections and self.options.least_noise is not None
+        prior = suited(self._prior, self._sensitivity.blindness, is_aliased)
         return prior_agent(prior, level, unit, self.options.nonnegative, self.operator, views)
 
     def _solve_all(self, data: WeightedData, report: Report) -> tuple[_Batch, str]:

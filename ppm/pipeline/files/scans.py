@@ -81,10 +81,11 @@ class Scans:
             reconstructor = self._reconstructor(plan, sample=y, weights=weights, least_noise=least_noise, images=rows)
             del sample, y, weights
             record = {"plan": asdict(plan), "settings": asdict(reconstructor.settings), "rows": self._block_rows(plan)}
+            record["least_noise"] = least_noise
         else:
             plan = ScanPlan(**record["plan"])
             report(plan.assumed)
-            reconstructor = self._reconstructor(plan, settings=Settings(**record["settings"]))
+            reconstructor = self._as_recorded(record)
         report(reconstructor.assumed)
 
         size = pixel_size(scan.origin, plan.geometry)
@@ -134,7 +135,7 @@ class Scans:
             return  # it is finished
         scan = self._open(path)
         scan = scan.unpacked(volume.frames) if volume.frames.exists() else scan
-        reconstructor = self._reconstructor(ScanPlan(**record["plan"]), settings=Settings(**record["settings"]))
+        reconstructor = self._as_recorded(record)
         missing = [block for block in blocks if not volume.has(block)]
         with self.solver.progress(max(len(missing), 1), "block") as show:
             _solve_blocks(scan, missing, volume, reconstructor, show)
@@ -153,6 +154,10 @@ class Scans:
     def _reconstructor(self, plan: ScanPlan, **source: Any) -> Reconstructor:
         sigma = self.solver.options["sigma"]
         return self.solver.reconstructor(plan.operator(), sigma=sigma and sigma * self.scale, **source)
+
+    def _as_recorded(self, record: dict[str, Any]) -> Reconstructor:
+        plan, settings = ScanPlan(**record["plan"]), Settings(**record["settings"])
+        return self._reconstructor(plan, settings=settings, least_noise=record.get("least_noise"))
 
     def _block_rows(self, plan: ScanPlan) -> int:
         values = max(math.prod(plan.geometry["shape"]), len(plan.views) * plan.geometry["detectors"])
