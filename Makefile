@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Each run gets a folder of its own, so that none is overwritten.
 STAMP := $(shell date +%Y-%m-%d_%H-%M-%S)
 
-.PHONY: install demo test lint test-slurm test-gpu test-oldest prior benchmark reproduce
+.PHONY: install demo docs test lint test-slurm test-gpu test-oldest prior benchmark reproduce
 
 install: .venv/.installed
 
@@ -21,6 +21,14 @@ install: .venv/.installed
 .venv/.installed-benchmark: .venv/.installed
 	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
 	touch $@
+
+.venv/.installed-docs: .venv/.installed
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	touch $@
+
+# Any warning fails the build, and a broken link is one.
+docs: .venv/.installed-docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --doctree-dir outputs/doctrees docs outputs/site
 
 demo: .venv/.installed
 	$(BIN)/ppm train operator=$$($(BIN)/python -c \
