@@ -16,7 +16,7 @@ install: .venv/.installed
 .venv/.installed-dev: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
-	touch $@ .venv/.installed
+	touch .venv/.installed .venv/.installed-docs $@
 
 .venv/.installed-benchmark: .venv/.installed
 	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
@@ -37,7 +37,8 @@ demo: .venv/.installed
 # A test that hangs fails. If it hangs in compiled code, which no signal reaches, its process is ended.
 PYTEST := $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal \
 	--timeout 300 -o faulthandler_timeout=330 -o faulthandler_exit_on_timeout=true
-END_TO_END := tests/cli tests/gpu tests/training/test_lightning.py tests/test_docs.py tests/test_examples.py
+END_TO_END := tests/cli tests/gpu tests/training/test_lightning.py tests/test_docs.py tests/test_examples.py \
+	tests/test_tutorial.py
 
 test: .venv/.installed-dev
 	$(PYTEST) $(END_TO_END:%=--ignore=%)

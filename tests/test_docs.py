@@ -30,7 +30,11 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name)
+# The tutorial's blocks need its commands, and have a test of their own.
+WITH_PYTHON = [page for page in PAGES if python_blocks(page) and page.stem != "tutorial"]
+
+
+@pytest.mark.parametrize("page", WITH_PYTHON, ids=lambda page: page.name)
 def test_the_python_blocks_of_a_page_run_in_order_in_an_empty_folder(page, tmp_path, monkeypatch):
     blocks = python_blocks(page)
     if not astra_available() and any("Beam(" in block for block in blocks):

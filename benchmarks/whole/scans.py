@@ -25,6 +25,7 @@ class Case:
     score: Callable[[np.ndarray], float]
     higher_is_better: bool
     view_step: int = 1
+    is_weighted: bool = False
 
 
 def chest(data: Path) -> Case:
@@ -35,7 +36,9 @@ def chest(data: Path) -> Case:
     def psnr(slices: np.ndarray) -> float:
         return float(20 * np.log10(CHEST_PEAK / np.sqrt(np.mean((slices - truth) ** 2))))
 
-    return Case("chest", path, sinograms, angles, (sinograms.shape[-1] - 1) / 2, "PSNR, dB", psnr, True)
+    return Case(
+        "chest", path, sinograms, angles, (sinograms.shape[-1] - 1) / 2, "PSNR, dB", psnr, True, is_weighted=True
+    )
 
 
 def tooth(data: Path) -> Case:
