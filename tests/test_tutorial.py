@@ -8,7 +8,6 @@ from tests.test_docs import FENCED, ROOT, python_blocks
 
 PAGE = ROOT / "docs/tutorial.md"
 SHORTER = [
-    "recipe.steps=20",
     "eval.images=1",
     "eval.mace_iterations=2",
     "eval.methods=[ppm]",
@@ -20,7 +19,8 @@ def test_the_tutorial_trains_sweeps_reports_and_reconstructs(tmp_path, monkeypat
     monkeypatch.chdir(tmp_path)
     script = "".join(block[2] for block in FENCED.finditer(PAGE.read_text(encoding="utf-8")) if block[1] == "sh")
     for _, command, *arguments in map(shlex.split, script.replace("\\\n", "").splitlines()):
-        assert status_of(command, *arguments, *SHORTER * (command == "train")) == 0
+        steps = f"recipe.steps={2 if '-m' in arguments else 80}"  # Only the first map is used afterwards.
+        assert status_of(command, *arguments, *[steps, *SHORTER] * (command == "train")) == 0
     assert r"\pm" in Path("runs/sweep/report/table.tex").read_text(encoding="utf-8")
 
     names = {}
