@@ -46,7 +46,7 @@ def main() -> None:
     figure = Figure(figsize=(9, 6.2), layout="constrained")
     for axis, row in enumerate(figure.subplots(2, 3)):
         for axes, title, volume in zip(row, ("Truth", "FDK", "MACE"), (truth, fdk, x), strict=True):
-            axes.imshow(volume[0, 0].select(axis, n // 2), cmap="gray", vmin=0, vmax=1)
+            axes.imshow(volume[0, 0].select(axis, n // 2).numpy(), cmap="gray", vmin=0, vmax=1)
             axes.set(title="" if axis else title, xticks=[], yticks=[])
         row[0].set_ylabel("along the axis" if axis else "across the axis")
     figure.savefig(options.output)

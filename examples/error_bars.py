@@ -40,8 +40,8 @@ def main() -> None:
     }
     figure = Figure(figsize=(11, 3.1), layout="constrained")
     for number, (axes, title) in enumerate(zip(figure.subplots(1, 4), pictures, strict=True)):
-        scale = {"cmap": "gray", "vmax": 0.6} if number < 2 else {"cmap": "magma", "vmax": error.quantile(0.995)}
-        shown = axes.imshow(pictures[title][0, 0], vmin=0, **scale)
+        scale = {"cmap": "gray", "vmax": 0.6} if number < 2 else {"cmap": "magma", "vmax": error.quantile(0.995).item()}
+        shown = axes.imshow(pictures[title][0, 0].numpy(), vmin=0, **scale)
         axes.set(title=title, xticks=[], yticks=[])
     figure.colorbar(shown, shrink=0.8)
     figure.savefig(options.output)

@@ -51,7 +51,7 @@ def main() -> None:
 
     figure = Figure(figsize=(9, 3.3), layout="constrained")
     for axes, title, image in zip(figure.subplots(1, 3), ("Truth", "y", "MACE"), (truth, y, x), strict=True):
-        axes.imshow(image[0, 0], cmap="gray", vmin=0, vmax=1)
+        axes.imshow(image[0, 0].numpy(), cmap="gray", vmin=0, vmax=1)
         axes.set(title=title, xticks=[], yticks=[])
     figure.savefig(options.output)
 
