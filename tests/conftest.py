@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 from hydra._internal.core_plugins.importlib_resources_config_source import ImportlibResourcesConfigSource
+from hydra._internal.hydra import Hydra
+from hydra.types import RunMode
 from hypothesis import settings
 
 # Tests run side by side, and threads that share a core slow each other many times over. NumPy and torch read this
@@ -67,9 +69,15 @@ def wandb_reaches_no_server():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def shipped_configs_are_parsed_once():
-    """Hydra parses each three times for every command. The files that a test writes are still read each time."""
-    load, parsed = ImportlibResourcesConfigSource.load_config, {}
+def hydra_does_not_repeat_itself():
+    """It composes each command's config three times, which takes longer than the small problems of the tests.
+
+    The files that a test writes are still read each time.
+    """
+    load, get_mode, parsed = ImportlibResourcesConfigSource.load_config, Hydra.get_mode, {}
+
+    def mode_as_given(hydra, config_name, overrides):
+        return RunMode.MULTIRUN if "hydra.mode=MULTIRUN" in overrides else get_mode(hydra, config_name, overrides)
 
     def load_once(source, config_path):
         if (key := (source.provider, source.path, config_path)) not in parsed:
@@ -78,4 +86,5 @@ def shipped_configs_are_parsed_once():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(ImportlibResourcesConfigSource, "load_config", load_once)
+        patch.setattr(Hydra, "get_mode", mode_as_given)
         yield

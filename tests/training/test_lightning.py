@@ -28,8 +28,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 def fitted(recipe=SMALL, ckpt_path=None, **options):
     module = PPMModule.for_operator(blur(), sigma=0.01, gamma=0.05, **recipe)
-    quiet = {"enable_progress_bar": False, "enable_model_summary": False}
-    trainer = Trainer(accelerator="cpu", log_every_n_steps=1, **quiet, **options)
+    trainer = Trainer(accelerator="cpu", enable_progress_bar=False, enable_model_summary=False, **options)
     trainer.fit(module, NoiseDataModule.for_module(module), ckpt_path=ckpt_path)
     return module
 
