@@ -1,5 +1,5 @@
 defaults:
-  - optional operator: auto  # deblur, camera, sr, xct or fan; auto is that of run, or xct for HDF5, MRC and MATLAB files
+  - optional operator: auto  # deblur, camera, sr, xct, fan or cone; auto is that of run, or xct for HDF5, MRC and MATLAB files
   - optional measured: ${operator}
   - prior: learned
   - launcher: local
@@ -39,6 +39,7 @@ flat: null        # a file or folder of flat fields, or their level as a number
 dark: null
 rows: null        # detector rows, as 5 or 0:16; null is all
 direction: auto   # given, or reversed to negate the angles; auto stops at a fan that turns the other way
+bin: 1            # for a cone, average squares of so many detector cells, for a quick look
 view_step: 1      # use every n-th view
 stack: null       # whether the pages of a stack, or the files of a folder, are projections or sinograms
 transpose: null   # true if views are columns; null is false, but checked against the data
@@ -61,11 +62,12 @@ hydra:
   job: {name: ppm-reconstruct}
   help:
     template: |
-      ppm reconstruct input=FILE_OR_FOLDER operator=deblur|camera|sr|xct|fan [output=...] [prior=learned|bm3d|tv] [key=value ...]
+      ppm reconstruct input=FILE_OR_FOLDER operator=deblur|camera|sr|xct|fan|cone [output=...] [prior=learned|bm3d|tv] [key=value ...]
 
         ppm reconstruct input=photo.jpg operator=deblur operator.kernel=shake.png output=sharp.png
         ppm reconstruct input=small.png operator=sr operator.factor=2 output=large.png
         ppm reconstruct input=scan.h5 output=slices.tif
+        ppm reconstruct input=part.xtekct bin=4
         ppm reconstruct input=projections/ operator=xct launcher=slurm_a100
         ppm reconstruct input=sinogram.tif operator=xct operator.angles=0:360 operator.center=295.5
 

@@ -25,17 +25,12 @@ from ppm.io.opening import (
 )
 from ppm.io.tables import read_matrix
 
-_NO_VOLUMES = (
-    " If they are the planes of one three-dimensional kernel: a volume cannot be deconvolved, because the blur "
-    "operator and the priors work on one plane at a time. The kernel's plane of focus sharpens each slice, but leaves "
-    "the light from the others in it."
-)
 
-
-def read_kernel(path: FilePath, index: int | None = None) -> Float[Tensor, "height width"]:
+def read_kernel(path: FilePath, index: int | None = None) -> Float[Tensor, "*depth height width"]:
     """Read a blur kernel, as float32 and scaled to sum to 1.
 
     The kernel is the picture of a point of light, so it is bright on black. A colour picture is averaged to grey.
+    Three or more pages of one size are the planes of a 3-D kernel, unless ``index`` chooses one.
 
     Args:
         path: A picture, or a .npy, MATLAB or text file.
@@ -45,17 +40,16 @@ def read_kernel(path: FilePath, index: int | None = None) -> Float[Tensor, "heig
         kernels = _kernels(file, name)
     if not kernels:
         raise FileError(f"{name} holds no matrix of real numbers.")
+    if index is None and len(kernels) > 2 and len({kernel.shape for kernel in kernels}) == 1:
+        kernels = [np.stack(kernels)]
     if (index is None and len(kernels) > 1) or (index is not None and whole_number("index", index, 0) >= len(kernels)):
         sizes = ", ".join(f"{at}: {k.shape[1]} × {k.shape[0]}" for at, k in enumerate(kernels[:12]))
-        may_be_a_volume = index is None and len({kernel.shape for kernel in kernels}) == 1
         raise FileError(
             f"{name} holds {len(kernels)} kernel{'s' * (len(kernels) > 1)} ({sizes}). Choose one by its index, from "
             f"0 to {len(kernels) - 1}: operator.kernel_index in a command, index in Python."
-            + _NO_VOLUMES
-            * may_be_a_volume
         )
     kernel = kernels[index or 0].astype(np.float64)
-    check_kernel_size(name, *kernel.shape)
+    check_kernel_size(name, *kernel.shape[-2:])
     require_finite(name, kernel)
     if kernel.sum() <= 1e-6 * np.abs(kernel).sum():
         raise FileError(f"The values in {name} sum to {kernel.sum():.3g}, but a blur kernel's sum is above zero.")

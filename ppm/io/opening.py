@@ -27,13 +27,14 @@ FORMATS: dict[str, tuple[tuple[str, ...], tuple[tuple[int, bytes], ...]]] = {
     "MATLAB": ((".mat",), ((0, b"MATLAB 5.0"), (0, b"MATLAB 7.3"))),
     "HDF5": ((".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".nx5"), ((0, b"\x89HDF"),)),
     "MRC": ((".mrc", ".mrcs", ".st", ".ali", ".preali"), ((208, b"MAP \x44"), (208, b"MAP \x11"))),
+    "Nikon": ((".xtekct",), ((0, b"[XTekCT]"),)),
     "BMP": ((".bmp",), ((0, b"BM"),)),
     "PNM": (
         (".pgm", ".ppm", ".pbm", ".pnm"),
         tuple((0, b"P%d%c" % (kind, space)) for kind in range(1, 7) for space in b" \r\n"),
     ),
 }
-SCAN_FORMATS = ("HDF5", "MRC")  # these hold nothing else
+SCAN_FORMATS = ("HDF5", "MRC", "Nikon")  # these hold nothing else
 PICTURE_FORMATS = tuple(name for name in FORMATS if name not in ("MATLAB", *SCAN_FORMATS))
 
 

@@ -139,6 +139,12 @@ class Blur(_Convolution):
     def __init__(self, kernel: Tensor | ArrayLike, shape: Sequence[int], boundary: str = "circular") -> None:
         super().__init__(kernel, 1, shape, boundary)
 
+    def normal_spectrum(self) -> tuple[tuple[int, ...], Tensor] | None:
+        """That of the same blur, were it to wrap around. For a picture, probing is cheap and finds a better one."""
+        if self.periodic or self.kernel.ndim == 2:
+            return None
+        return self._grid, self._transfer(torch.empty(0, device=self.device)).abs().square()[None]
+
     def settings(self) -> dict[str, Any]:
         return {"kernel": self.kernel.tolist(), "shape": self.input_shape, "boundary": self.boundary}
 

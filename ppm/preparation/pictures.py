@@ -48,7 +48,7 @@ def prepare_picture(
     if y.ndim not in (3, 4) or kernel.ndim != 2:
         raise InputError(
             f"pixels must be (channel, height, width) and kernel (height, width), but they are {tuple(y.shape)} and "
-            f"{tuple(kernel.shape)}. A volume cannot be deconvolved: blur and priors work on one plane at a time."
+            f"{tuple(kernel.shape)}. For a volume, use prepare_stack."
         )
     if boundary not in ("valid", "circular"):
         raise InputError(f"operator.boundary must be valid or circular, but it is {boundary!r}.")
@@ -73,14 +73,15 @@ def prepare_picture(
     assumed = of_kernel | {"operator": f"enlarging {factor} times; {border}" if factor > 1 else border}
     rounding = 0.0 if white is None else 1 / (white * math.sqrt(12))
     least_noise = max(rounding, contrast(y) * (LEAST_NOISE_IF_LOSSY if lossy else LEAST_NOISE))
-    weights, reason = _weights(y, noise, lossy, least_noise)
+    weights, reason = noise_weights(y, noise, lossy, least_noise)
     if weights is not None:
         assumed["weights"] = f"for photon noise, {reason} (noise=white makes them equal)"
     changes = [Change("operator.kernel_as_is", given, kernel)] * ("corrected" in assumed)
     return InverseProblem(A, y, A.visible, assumed, weights, least_noise, changes)
 
 
-def _weights(y: Tensor, noise: str, lossy: bool, least_noise: float) -> tuple[Tensor | None, str]:
+def noise_weights(y: Tensor, noise: str, lossy: bool, least_noise: float) -> tuple[Tensor | None, str]:
+    """The weights of photon noise and the reason for them, or None for white noise."""
     if noise not in NOISES:
         raise InputError(f"noise must be auto, white or poisson, but it is {noise!r}.")
     if noise == "white" or (noise == "auto" and lossy):

@@ -11,7 +11,8 @@ from torch import Tensor
 from ppm.errors import InputError
 from ppm.operators import Blur
 from ppm.preparation.levels import contrast, quantile
-from ppm.preparation.pictures import LEAST_NOISE, noise_weights
+from ppm.preparation.noise import LEAST_NOISE
+from ppm.preparation.pictures import noise_weights
 from ppm.preparation.problem import InverseProblem, check_result_size
 
 
@@ -77,8 +78,8 @@ def _corrected(kernel: Tensor) -> tuple[Tensor, list[str]]:
         kernel = (kernel - level) / (kernel - level).sum()
     if (abs(peak - sides // 2) > np.maximum(2, sides / 8)).any():
         warnings.warn(
-            f"The kernel's peak is at {tuple(map(int, peak))}, and its centre at {tuple((sides // 2).tolist())}, so the "
-            "result is shifted against the stack. Crop the kernel around its peak.",
+            f"The kernel's peak is at {tuple(map(int, peak))}, and its centre at {tuple((sides // 2).tolist())}, so "
+            "the result is shifted against the stack. Crop the kernel around its peak.",
             stacklevel=3,
         )
     return kernel, corrections

@@ -116,10 +116,10 @@ def test_golden_angles_in_radians_are_not_taken_for_degrees(tmp_path):
     np.testing.assert_allclose(read_angles(tmp_path / "golden.txt"), radians)
 
 
-def test_a_kernel_of_three_dimensions_is_told_why_not(tmp_path):
+def test_a_kernel_of_three_dimensions_is_read_whole_or_by_its_planes(tmp_path):
     np.save(tmp_path / "psf.npy", np.ones((5, 7, 7)))
-    with pytest.raises(ValueError, match=r"three-dimensional kernel.*one plane at a time"):
-        read_kernel(tmp_path / "psf.npy")
+    np.testing.assert_allclose(read_kernel(tmp_path / "psf.npy"), np.full((5, 7, 7), 1 / 245))
+    assert read_kernel(tmp_path / "psf.npy", 2).shape == (7, 7)
 
 
 def test_a_compressed_struct_obeys_the_limit(tmp_path):

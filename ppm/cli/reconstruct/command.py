@@ -37,8 +37,9 @@ def main() -> None:
         line.overrides = [override.replace("operator=camera", "operator=deblur") for override in line.overrides]
         line.overrides += ["operator.light=linear"] * ("operator.light" not in given)
     if "operator" not in given:
-        if "run" not in given and format_of_suffix(given.get("input", "").strip("'\"")) in (*SCAN_FORMATS, "MATLAB"):
-            line.overrides.append("operator=xct")
+        kind = format_of_suffix(given.get("input", "").strip("'\""))
+        if "run" not in given and kind in (*SCAN_FORMATS, "MATLAB"):
+            line.overrides.append("operator=cone" if kind == "Nikon" else "operator=xct")
         elif any(key.startswith("operator.") for key in given):
             raise InputError(CHOOSE_AN_OPERATOR)
     if "prior" not in given and ("prior.stride" in given or given.get("prior.name") == "bm3d"):

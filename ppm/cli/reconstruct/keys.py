@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,8 +22,9 @@ from ppm.io import read_kernel
 from ppm.io.limits import check_kernel_size
 from ppm.operators import gaussian_kernel
 from ppm.pipeline import Options, default_cache
-from ppm.pipeline.files import Pictures, Scans, Solver
+from ppm.pipeline.files import ConeScans, Pictures, Scans, Solver
 from ppm.preparation import ScanOptions
+from ppm.preparation.cones import ConeOptions
 from ppm.preparation.pictures import NOISES
 from ppm.preparation.scan_plan import CORRECTIONS
 from ppm.prox.deep import LearnedMap
@@ -32,14 +34,14 @@ CAMERAS = ("ppm.operators.Blur", "ppm.operators.Camera", "ppm.operators.SuperRes
 SCANNERS = ("ppm.operators.ParallelBeam", "ppm.operators.FourierParallelBeam", "ppm.operators.FanBeam")
 CHOOSE_AN_OPERATOR = (
     "Say how the input was measured: operator=deblur for a blurred picture, operator=sr for a small one, "
-    "operator=xct for a parallel-beam scan or operator=fan for a fan-beam one."
+    "operator=xct for a parallel-beam scan, operator=fan for a fan-beam one or operator=cone for a cone-beam one."
 )
 SOLVER_KEYS = ("sigma", "gamma", "strength", "nonnegative", "iterations", "steps", "tol", "model", "training_steps")
 SCAN_KEYS = ("data", "direction", "view_step", "weights", *CORRECTIONS)
 READING_KEYS = ("rows", "stack", "transpose", "flat", "dark")
 GEOMETRY_KEYS = ("center", "shape", "source_distance", "detector_distance", "detector_spacing", "backend", "circle")
 _CAMERA_KEYS = ("_target_", "kernel", "kernel_index", "kernel_as_is", "light", "shape", "boundary", "factor")
-_SCANNER_KEYS = ("_target_", "angles", "angle_unit", "detectors", "normalize", *GEOMETRY_KEYS)
+_ANY_SCANNER_KEYS = ("_target_", "angles", "angle_unit", "detectors", "normalize")
 # These change where and whether a result is made, and not its pixels.
 PLACE_KEYS = ("output", "overwrite", "report", "device", "cache", "launcher", "jobs")
 _SAMPLING_KEYS = ("samples", "seed")
@@ -49,6 +51,7 @@ _KEYS = (
     "prior",
     "noise",
     "sky",
+    "bin",
     "block_rows",
     *SOLVER_KEYS,
     *_SAMPLING_KEYS,
@@ -77,12 +80,16 @@ def instrument_of(keys: dict[str, Any], transcript: Transcript | None = None) ->
         options | {"map": trained}, device, partial(transcript.report, run=run), progress, exhibit, sampling
     )
     operator = keys.get("operator") or _operator_of(trained)
+    if operator.get("_target_") == "ppm.operators.ConeBeam":
+        return _cones(keys, operator, solver)
+    if keys["bin"] != 1:
+        raise InputError("bin is for operator=cone. For a quick look at another scan, set rows or view_step.")
     if operator.get("_target_") in CAMERAS:
         return _pictures(keys, operator, solver)
     if operator.get("_target_") in SCANNERS:
         return _scans(keys, operator, solver)
     raise InputError(
-        "operator must be deblur, camera, sr, xct or fan. For one of your own, call ppm.reconstruct from Python."
+        "operator must be deblur, camera, sr, xct, fan or cone. For your own, call ppm.reconstruct from Python."
     )
 
 
@@ -120,30 +127,52 @@ def _pictures(keys: dict[str, Any], operator: dict[str, Any], solver: Solver) ->
         light=operator.get("light", "encoded"),
         noise=keys["noise"],
         sky=keys["sky"],
+        dark=_dark_level(keys["dark"]) if kernel.ndim == 3 else 0.0,
         run=None if keys.get("operator") else keys["run"],
     )
 
 
+def _dark_level(dark: Any) -> float:
+    if dark is not None and (type(dark) not in (int, float) or not math.isfinite(dark)):
+        raise InputError(f"For a stack, dark is the camera's level without light, as a number, but it is {dark!r}.")
+    return dark or 0.0
+
+
+def _cones(keys: dict[str, Any], operator: dict[str, Any], solver: Solver) -> Scans:
+    geometry = [field.name for field in fields(ConeOptions) if field.name != "bin"]
+    require_known_keys("operator.", keys.get("operator") or (), (*_ANY_SCANNER_KEYS, *geometry))
+    given = {key: operator[key] for key in geometry if operator.get(key) is not None}
+    if isinstance(spacing := given.get("detector_spacing"), list) and len(set(spacing)) == 1:
+        given["detector_spacing"] = spacing[0]
+    cone = ConeOptions(bin=keys["bin"], **given)
+    return ConeScans(cone=cone, **_of_any_scan(keys, operator, solver, {}))
+
+
 def _scans(keys: dict[str, Any], operator: dict[str, Any], solver: Solver) -> Scans:
-    require_known_keys("operator.", keys.get("operator") or (), _SCANNER_KEYS)
-    reading = {key: keys[key] for key in READING_KEYS} | {key: operator.get(key) for key in ("angles", "angle_unit")}
-    preparing = {key: keys[key] for key in SCAN_KEYS}
-    preparing |= {key: operator[key] for key in GEOMETRY_KEYS if operator.get(key, "auto") != "auto"}
+    require_known_keys("operator.", keys.get("operator") or (), (*_ANY_SCANNER_KEYS, *GEOMETRY_KEYS))
+    geometry = {key: operator[key] for key in GEOMETRY_KEYS if operator.get(key, "auto") != "auto"}
     if operator["_target_"].endswith("FourierParallelBeam"):
-        preparing["backend"] = "fourier"
+        geometry["backend"] = "fourier"
+    return Scans(is_fan="source_distance" in operator, **_of_any_scan(keys, operator, solver, geometry))
+
+
+def _of_any_scan(
+    keys: dict[str, Any], operator: dict[str, Any], solver: Solver, geometry: dict[str, Any]
+) -> dict[str, Any]:
+    reading = {key: keys[key] for key in READING_KEYS} | {key: operator.get(key) for key in ("angles", "angle_unit")}
+    preparing = {key: keys[key] for key in SCAN_KEYS} | geometry
     if keys["weights"] is None and keys["noise"] != "auto":
         preparing["weights"] = keys["noise"] == "poisson"
     idle = PLACE_KEYS if solver.sampling else (*PLACE_KEYS, *_SAMPLING_KEYS)
-    return Scans(
-        solver=solver,
-        reading=reading | {"rows": _rows(keys["rows"])},
-        preparing=preparing,
-        detectors=operator.get("detectors"),
-        is_fan="source_distance" in operator,
-        block_rows=keys["block_rows"],
-        decisive={key: value for key, value in keys.items() if key not in idle} | {"input": None},
-        decisive_files=[] if keys["run"] is None else [Path(keys["run"]), *Path(keys["run"]).glob("model.*")][-1:],
-    )
+    return {
+        "solver": solver,
+        "reading": reading | {"rows": _rows(keys["rows"])},
+        "preparing": preparing,
+        "detectors": operator.get("detectors"),
+        "block_rows": keys["block_rows"],
+        "decisive": {key: value for key, value in keys.items() if key not in idle} | {"input": None},
+        "decisive_files": [] if keys["run"] is None else [Path(keys["run"]), *Path(keys["run"]).glob("model.*")][-1:],
+    }
 
 
 def _operator_of(trained: LearnedMap | None) -> dict[str, Any]:
@@ -178,7 +207,7 @@ def _kernel(operator: Mapping[str, Any], factor: int) -> tuple[Tensor, str]:
         values = torch.tensor(kernel, dtype=torch.float64)
     except (TypeError, ValueError, RuntimeError):
         values = torch.empty(0)
-    if values.ndim != 2 or not 0 < values.sum() < math.inf:
+    if values.ndim not in (2, 3) or not 0 < values.sum() < math.inf:
         raise InputError("operator.kernel must be a file, or rows of numbers with a sum above zero, as [[1,2],[2,1]].")
     return values / values.sum(), "as given"
 

@@ -64,7 +64,7 @@ def nikon_contents(path: Path) -> Contents:
     if frames.shape[1:] != declared:
         raise FileError(
             f"{path} has DetectorPixelsX={declared[1]} and DetectorPixelsY={declared[0]}, but its projections are "
-            f"{frames.shape[2]} × {frames.shape[1]}. If they were cropped or binned, correct those and the pixel's size."
+            f"{frames.shape[2]} × {frames.shape[1]}. If they were cropped or binned, correct the file."
         )
 
     def angles() -> WrittenAngles:

@@ -14,9 +14,11 @@ from torch import Tensor
 from ppm.checks import positive_number
 from ppm.errors import InputError
 from ppm.io.angles import GivenAngles
+from ppm.io.folders import files_in
 from ppm.io.limits import check_picture_size, check_sinogram_size
 from ppm.io.opening import FileError, FilePath, format_of_contents, format_of_suffix, opened, require_finite
 from ppm.io.scans.contents import Contents
+from ppm.io.scans.nikon import nikon_contents
 from ppm.io.scans.projections import folder_contents
 from ppm.io.scans.scan import FEWEST_VIEWS, Origin, Scan, ScanFile
 from ppm.io.scans.stacks import Stack, mean_page, open_stack
@@ -45,7 +47,7 @@ def open_scan(
     """Open a scan of any size, to be read in blocks of detector rows.
 
     Args:
-        path: Data Exchange, NXtomo, MRC or MATLAB; one sinogram or a stack; or a folder with a file for each view.
+        path: Data Exchange, NXtomo, MRC, MATLAB or Nikon; a sinogram or a stack; or a folder of views.
         rows: Which detector rows.
         stack: Whether the pages of a stack are "projections" or "sinograms". Needed only if its shape leaves a doubt.
         transpose: Whether views are the columns of a sinogram; for projections, whether the axis lies along their rows.
@@ -129,11 +131,14 @@ def _given_field(value: FilePath | float, kind: str) -> Stack | float:
 
 def _contents(path: Path, helpers: list[Path]) -> Contents:
     if path.is_dir():
-        return folder_contents(path, helpers)
+        settings = files_in(path, ("Nikon",))
+        return nikon_contents(settings[0]) if len(settings) == 1 else folder_contents(path, helpers)
     if (kind := _format_of(path)) == "HDF5":
         from ppm.io.scans.beamlines import hdf5_contents  # h5py is slow to import
 
         return hdf5_contents(path)
+    if kind == "Nikon":
+        return nikon_contents(path)
     if kind in ("MRC", "MATLAB"):
         return mrc_contents(path) if kind == "MRC" else matlab_contents(path)
     return Contents(open_stack(path))

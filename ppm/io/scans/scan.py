@@ -33,6 +33,7 @@ class Origin:
         pixel_size: The width of a detector column in metres. For a fan that the file describes, as seen at the axis.
         fan: ``source_distance``, ``detector_distance`` and ``detector_spacing`` in that unit, with their names.
         notes: What the header has made the reader do.
+        turn_is_guessed: Whether the format leaves open which way the object turns.
     """
 
     name: str = "The scan"
@@ -43,6 +44,7 @@ class Origin:
     pixel_size: float | None = None
     fan: tuple[tuple[str, float], ...] = ()
     notes: tuple[str, ...] = ()
+    turn_is_guessed: bool = False
 
 
 @dataclass(frozen=True)

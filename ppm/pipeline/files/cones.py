@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -16,8 +15,9 @@ from ppm.io.limits import MAX_VALUES
 from ppm.io.scans.binning import binned
 from ppm.operators import Operator
 from ppm.pipeline.files import exhibits
-from ppm.pipeline.files.scans import Scans, Solved
+from ppm.pipeline.files.scans import Exhibitor, Scans, Solved
 from ppm.pipeline.files.solver import Solver, solve
+from ppm.pipeline.iteration import Report
 from ppm.pipeline.reconstructor import Reconstructor
 from ppm.pipeline.settings import Settings
 from ppm.preparation import ScanPlan
@@ -74,7 +74,7 @@ class ConeScans(Scans):
                 return thickness
         raise InputError(
             f"Even a slab of {thickness} slices needs {most / 1e9:.0f} GB, since its rays cross many more, and there "
-            f"are {memory / 1e9:.0f} GB to spare. Set bin={2 * self.cone.bin} or view_step=2, or choose rows near the middle."
+            f"are {memory / 1e9:.0f} GB to spare. Set bin={2 * self.cone.bin} or view_step=2, or choose rows."
         )
 
 
@@ -90,7 +90,8 @@ class Slabs:
     settings: Settings | None = None
 
     def __post_init__(self) -> None:
-        self.shape, self.pixel_size = (len(self.slices), *self.cone.sides[1:]), self.cone.voxel
+        self.shape: tuple[int, ...] = (len(self.slices), *self.cone.sides[1:])
+        self.pixel_size = self.cone.voxel
         self.assumed: dict[str, str] = {}
         self._ready: dict[Slab, tuple[Reconstructor, Any]] = {}
 
@@ -108,7 +109,7 @@ class Slabs:
         plans = {"plan": asdict(self.plan), "cone": asdict(self.cone), "settings": asdict(self.settings)}
         return plans | {"rows": self.block_rows, "slices": [self.slices.start, self.slices.stop]}
 
-    def solve(self, scan: ScanFile, rows: slice, show: Callable[[float], None], exhibit: Any = None) -> Solved:
+    def solve(self, scan: ScanFile, rows: slice, show: Report, exhibit: Exhibitor | None = None) -> Solved:
         slab = self._slab(rows)
         reconstructor, (y, weights, repairs) = self._ready.pop(slab, None) or self._prepare(scan, slab)
         x, std, outcome = solve(reconstructor, y, weights, show)

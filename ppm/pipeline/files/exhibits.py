@@ -54,7 +54,8 @@ def correction(subject: str, key: str, before: Tensor, after: Tensor) -> Exhibit
 def axis(A: Operator, y: Measurements, center: float, visible: Callable[[Images], Images]) -> Exhibit:
     """The axis on the sinogram, and the first guess with the axis there and to either side."""
     y, columns = _middle(y).to(A.device), torch.arange(y.shape[-1], device=A.device)
-    panels = [Panel("The sinogram and its axis", _plane(y), "own", column=center)]
+    sinogram = y.select(3, y.shape[3] // 2) if y.ndim == 5 else y  # of a cone's middle row
+    panels = [Panel("The sinogram and its axis", _plane(sinogram), "own", column=center)]
     for title, shift in (("left", -_AXIS_TRIAL), ("", 0), ("right", _AXIS_TRIAL)):
         guess = visible(A.initial_guess(y[..., (columns + shift).clamp(0, len(columns) - 1)]))
         panels.append(Panel(f"Axis {abs(shift)} columns to the {title}" if shift else "Axis as used", _plane(guess)))
@@ -94,6 +95,16 @@ def solution(
             ],
         ),
     ]
+
+
+def three_cuts(x: Images) -> Exhibit:
+    """Through the middle of a volume."""
+    volume = _middle(x)[0].detach().float().cpu()
+    titles = ("A slice", "Along the axis, from the front", "Along the axis, from the side")
+    panels = [Panel(title, volume.select(axis, volume.shape[axis] // 2)) for axis, title in enumerate(titles, start=1)]
+    return Exhibit(
+        "Three cuts", "What was measured least shows in the two cuts along the axis, near their ends.", panels
+    )
 
 
 def error_bars(mean: Images, std: Images) -> Exhibit:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ppm.errors import InputError
 from ppm.io.images import read_pictures
 from ppm.io.lengths import describe_length
 from ppm.io.opening import format_of_contents, opened
@@ -21,6 +22,7 @@ from ppm.pipeline.light import choose_light
 from ppm.pipeline.result import span
 from ppm.preparation import prepare_picture
 from ppm.preparation.sky import sky_level
+from ppm.preparation.stacks import prepare_stack
 
 
 @dataclass(kw_only=True)
@@ -29,6 +31,7 @@ class Pictures:
 
     Attributes:
         kernel_source: Where the kernel came from, in words.
+        dark: The camera's level without light, which is subtracted from a stack.
         run: Names the given map, if its own operator is to be used as it is for pictures of its size.
     """
 
@@ -41,6 +44,7 @@ class Pictures:
     light: str
     noise: str
     sky: bool = True
+    dark: float = 0.0
     run: str | None
 
     def reconstruct(self, path: Path, output: Path, check_output: Callable[..., None]) -> None:
@@ -76,6 +80,8 @@ class Pictures:
     def _solve(self, pages: list[Picture], name: str, lossy: bool) -> tuple[Tensor, Tensor | None, Outcome]:
         first, solver, trained = pages[0], self.solver, self.solver.options["map"]
         pixels = torch.stack([page.pixels() for page in pages])
+        if self.kernel.ndim == 3:
+            return self._solve_stack(pixels, first, name)
         prepare = partial(
             prepare_picture,
             kernel=self.kernel,
@@ -136,6 +142,39 @@ class Pictures:
             {"sky": f"points of light on a sky, so nothing is darker than {levels} (sky=false allows it)"}
         )
         return sky
+
+    def _solve_stack(self, pixels: Tensor, first: Picture, name: str) -> tuple[Tensor, Tensor | None, Outcome]:
+        """The pages as one volume, under a 3-D kernel."""
+        solver = self.solver
+        if self.factor > 1 or self.light == "linear":
+            raise InputError(
+                "A 3-D kernel is for operator=deblur. Or choose one of its planes, as operator.kernel_index."
+            )
+        measured = prepare_stack(
+            pixels - self.dark / (first.white or 1),
+            self.kernel,
+            boundary=self.boundary,
+            kernel_as_is=self.kernel_as_is,
+            noise="white" if self.noise == "auto" and solver.options["sigma"] else self.noise,
+            white=first.white,
+            name=name,
+        )
+        stack, kernel = (" × ".join(map(str, sides[::-1])) for sides in (measured.y.shape[2:], self.kernel.shape))
+        stack += f", less a dark level of {self.dark:g}" * bool(self.dark)
+        solver.report({"stack": stack, "kernel": f"{kernel}, {self.kernel_source}"} | measured.assumed)
+        data = {"sample": measured.y, "weights": measured.weights, "least_noise": measured.least_noise}
+        reconstructor = solver.reconstructor(measured.A, nonnegative=True, **data)
+        solver.report(reconstructor.assumed)
+        with solver.progress(len(pixels), "slice") as show:
+            x, std, outcome = solve(
+                reconstructor, measured.y, measured.weights, lambda share: show(share * len(pixels))
+            )
+        if solver.exhibit is not None:
+            solver.exhibit(exhibits.three_cuts(measured.visible(x)))
+            for exhibit in exhibits.solution(reconstructor, measured.y, measured.weights, x, measured.visible):
+                solver.exhibit(exhibit)
+        stds = None if std is None else measured.visible(std)[0].transpose(0, 1)
+        return measured.visible(x)[0].transpose(0, 1), stds, outcome
 
     def _light(self, pixels: Tensor, first: Picture, prepare: Callable[..., Any]) -> tuple[str, dict[str, str]]:
         light, reason = self.light, "as given"

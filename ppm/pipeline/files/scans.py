@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from ppm.errors import InputError
 from ppm.io import ScanFile, open_scan
@@ -16,6 +16,7 @@ from ppm.io.writing import check_writable, write_pictures
 from ppm.pipeline.data_step import batch_values
 from ppm.pipeline.files import exhibits
 from ppm.pipeline.files.solver import Outcome, Solver, solve, std_note, std_path
+from ppm.pipeline.iteration import Report
 from ppm.pipeline.reconstructor import Reconstructor
 from ppm.pipeline.settings import Settings
 from ppm.preparation import ScanOptions, ScanPlan, is_one_scan, plan_scan
@@ -24,6 +25,25 @@ from ppm.preparation.noise import with_model_error
 from ppm.preparation.scan_plan import describe_repairs
 
 MOST_BLOCK_ROWS = {"cpu": 8, "cuda": 64}
+
+Exhibitor = Callable[[exhibits.Exhibit], None]
+Solved = tuple[Any, Outcome, Any]
+"""Slices, their outcome, and their standard deviations or None."""
+
+
+class Blocks(Protocol):
+    """How a scan's result of ``shape`` is solved, ``block_rows`` slices at a time."""
+
+    plan: ScanPlan
+    shape: tuple[int, ...]
+    block_rows: int
+    pixel_size: float | None
+    assumed: dict[str, str]
+
+    def record(self) -> dict[str, Any]:
+        """JSON values from which another process goes on."""
+
+    def solve(self, scan: ScanFile, rows: slice, show: Report, exhibit: Exhibitor | None = None) -> Solved: ...
 
 
 @dataclass(kw_only=True)
@@ -72,28 +92,19 @@ class Scans:
 
         volume = UnfinishedVolume.of(output, self.decisive, [*scan.files, *self.decisive_files])
         if (record := volume.record()) is None:
-            sample = scan.sample()
-            plan = plan_scan(sample, **self.preparing)
-            report(plan.assumed)
-            y, weights, _ = plan.apply(sample)
-            least_noise, edges = with_model_error(y, weights, plan.geometry["angles"])
-            report({} if self.solver.options["sigma"] else edges)
-            reconstructor = self._reconstructor(plan, sample=y, weights=weights, least_noise=least_noise, images=rows)
-            del sample, y, weights
-            record = {"plan": asdict(plan), "settings": asdict(reconstructor.settings), "rows": self._block_rows(plan)}
-            record["least_noise"] = least_noise
+            work = self._begin(scan)
         else:
-            plan = ScanPlan(**record["plan"])
-            report(plan.assumed)
-            reconstructor = self._as_recorded(record)
-        report(reconstructor.assumed)
+            work = self._resume(scan, record)
+            report(work.plan.assumed)
+        report(work.assumed)
 
-        size = pixel_size(scan.origin, plan.geometry)
-        blocks = range(math.ceil(rows / record["rows"]))
+        count, size, together = work.shape[0], work.pixel_size, work.block_rows
+        check_writable(output, count)
+        blocks = range(math.ceil(count / together))
         if len(blocks) == 1 and self.spread is None:
-            with progress(rows, "slice") as show:
-                slices, outcome, stds = _solve(
-                    scan, slice(None), plan, reconstructor, lambda share: show(share * rows), self.solver.exhibit
+            with progress(count, "slice") as show:
+                slices, outcome, stds = work.solve(
+                    scan, slice(None), lambda share: show(share * count), self.solver.exhibit
                 )
             note = self._conclude([outcome])
             check_output()  # it may have appeared meanwhile
@@ -102,31 +113,28 @@ class Scans:
             write_pictures(output, [Picture.of_slice(page, size) for page in slices], note)
             return
 
-        pixels = rows * math.prod(side - 2 * plan.room for side in plan.geometry["shape"][1:])
-        volume.begin(record, (8 if self.solver.sampling else 4) * pixels)
+        volume.begin(work.record(), (8 if self.solver.sampling else 4) * math.prod(work.shape))
         missing = [block for block in blocks if not volume.has(block)]
         resumed = f"; going on after {len(blocks) - len(missing)}" * (len(missing) < len(blocks))
-        report(
-            {"blocks": f"{len(blocks)} of up to {record['rows']} rows, kept in {volume.folder} until the end{resumed}"}
-        )
+        report({"blocks": f"{len(blocks)} of up to {together} rows, kept in {volume.folder} until the end{resumed}"})
         if scan.stack.packed and len(missing) > 2:
             scan = scan.unpacked(volume.frames)
-        with progress(rows, "slice") as show:
+        with progress(count, "slice") as show:
 
             def show_blocks(done: float) -> None:
-                show(min(rows, (len(blocks) - len(missing) + done) * record["rows"]))
+                show(min(count, (len(blocks) - len(missing) + done) * together))
 
             if self.spread is None:
-                _solve_blocks(scan, missing, volume, reconstructor, show_blocks)
+                _solve_blocks(scan, missing, volume, work, show_blocks)
             elif missing:
                 self.spread(path, volume, missing, show_blocks)
         note = self._conclude([volume.outcome(block) for block in blocks])
         if self.solver.exhibit is not None:  # a block keeps only what is visible of its slices
-            _solve(scan, slice(rows // 2, rows // 2 + 1), plan, reconstructor, lambda _: None, self.solver.exhibit)
+            work.solve(scan, slice(count // 2, count // 2 + 1), lambda _: None, self.solver.exhibit)
         check_output()
         if self.solver.sampling:
-            volume.join("stds", std_path(output), rows, record["rows"], std_note(note), size)
-        volume.finish(output, rows, record["rows"], note, size)
+            volume.join("stds", std_path(output), count, together, std_note(note), size)
+        volume.finish(output, count, together, note, size)
 
     def solve_share(self, path: Path, folder: Path, blocks: Sequence[int]) -> None:
         """Solve some blocks of a volume that another process has begun."""
@@ -135,10 +143,22 @@ class Scans:
             return  # it is finished
         scan = self._open(path)
         scan = scan.unpacked(volume.frames) if volume.frames.exists() else scan
-        reconstructor = self._as_recorded(record)
         missing = [block for block in blocks if not volume.has(block)]
         with self.solver.progress(max(len(missing), 1), "block") as show:
-            _solve_blocks(scan, missing, volume, reconstructor, show)
+            _solve_blocks(scan, missing, volume, self._resume(scan, record), show)
+
+    def _begin(self, scan: ScanFile) -> Blocks:
+        sample = scan.sample()
+        plan = plan_scan(sample, **self.preparing)
+        self.solver.report(plan.assumed)
+        y, weights, _ = plan.apply(sample)
+        least_noise, edges = with_model_error(y, weights, plan.geometry["angles"])
+        self.solver.report({} if self.solver.options["sigma"] else edges)
+        reconstructor = self._reconstructor(plan, sample=y, weights=weights, least_noise=least_noise, images=len(scan))
+        return Rows(scan, plan, reconstructor, self._block_rows(plan), least_noise)
+
+    def _resume(self, scan: ScanFile, record: dict[str, Any]) -> Blocks:
+        return Rows(scan, ScanPlan(**record["plan"]), self._as_recorded(record), record["rows"])
 
     def _open(self, path: Path) -> ScanFile:
         scan = open_scan(path, **self.reading)
@@ -170,39 +190,45 @@ class Scans:
 
 
 def _solve_blocks(
-    scan: ScanFile,
-    blocks: Iterable[int],
-    volume: UnfinishedVolume,
-    reconstructor: Reconstructor,
-    show: Callable[[float], None],
+    scan: ScanFile, blocks: Iterable[int], volume: UnfinishedVolume, work: Blocks, show: Callable[[float], None]
 ) -> None:
-    record = volume.record() or {}
-    plan, size = ScanPlan(**record["plan"]), record["rows"]
     for done, block in enumerate(blocks):
-        rows = slice(block * size, (block + 1) * size)
-        volume.save(block, *_solve(scan, rows, plan, reconstructor, lambda share, done=done: show(done + share)))  # type: ignore[misc]
+        rows = slice(block * work.block_rows, (block + 1) * work.block_rows)
+        volume.save(block, *work.solve(scan, rows, lambda share, done=done: show(done + share)))  # type: ignore[misc]
 
 
-def _solve(
-    scan: ScanFile,
-    rows: slice,
-    plan: ScanPlan,
-    reconstructor: Reconstructor,
-    show: Callable[[float], None],
-    exhibit: Callable[[exhibits.Exhibit], None] | None = None,
-) -> tuple[Any, Outcome, Any]:
-    """The slices, their outcome, and their standard deviations or None."""
-    block = scan.read(rows)
-    y, weights, repairs = plan.apply(block)
-    x, std, outcome = solve(reconstructor, y, weights, show)
-    A, visible = reconstructor.operator, partial(plan.visible, reconstructor.operator)
-    if exhibit is not None:
-        for change in plan.changes(block):
-            exhibit(exhibits.correction("sinogram", *change))
-        exhibit(exhibits.axis(A, y, plan.geometry["center"], visible))
-        for found in exhibits.solution(reconstructor, y, weights, x, visible):
-            exhibit(found)
-        if std is not None:
-            exhibit(exhibits.error_bars(visible(x), visible(std)))
-    stds = None if std is None else visible(std)[:, 0].numpy()
-    return visible(x)[:, 0].numpy(), outcome | {"repairs": repairs}, stds
+class Rows:
+    """The `Blocks` of a scan in which each detector row gives one slice, by one operator."""
+
+    def __init__(
+        self,
+        scan: ScanFile,
+        plan: ScanPlan,
+        reconstructor: Reconstructor,
+        block_rows: int,
+        least_noise: float | None = None,
+    ) -> None:
+        self.plan, self.reconstructor, self.block_rows, self.least_noise = plan, reconstructor, block_rows, least_noise
+        self.shape = (len(scan), *(side - 2 * plan.room for side in plan.geometry["shape"][1:]))
+        self.pixel_size, self.assumed = pixel_size(scan.origin, plan.geometry), reconstructor.assumed
+
+    def record(self) -> dict[str, Any]:
+        choices = {"plan": asdict(self.plan), "settings": asdict(self.reconstructor.settings)}
+        return choices | {"rows": self.block_rows, "least_noise": self.least_noise}
+
+    def solve(self, scan: ScanFile, rows: slice, show: Report, exhibit: Exhibitor | None = None) -> Solved:
+        plan, reconstructor = self.plan, self.reconstructor
+        block = scan.read(rows)
+        y, weights, repairs = plan.apply(block)
+        x, std, outcome = solve(reconstructor, y, weights, show)
+        A, visible = reconstructor.operator, partial(plan.visible, reconstructor.operator)
+        if exhibit is not None:
+            for change in plan.changes(block):
+                exhibit(exhibits.correction("sinogram", *change))
+            exhibit(exhibits.axis(A, y, plan.geometry["center"], visible))
+            for found in exhibits.solution(reconstructor, y, weights, x, visible):
+                exhibit(found)
+            if std is not None:
+                exhibit(exhibits.error_bars(visible(x), visible(std)))
+        stds = None if std is None else visible(std)[:, 0].numpy()
+        return visible(x)[:, 0].numpy(), outcome | {"repairs": repairs}, stds
