@@ -45,6 +45,8 @@ class DataStep:
     def effort(self) -> str:
         if self.tol:
             return f"solved to {100 * self.tol:g} %"
+        if self.steps is None:
+            return "one exact call"
         plural = "s" * (self.steps != 1)
         return (
             f"{self.steps} step{plural} of plain CG" if self.settings.plain else f"{self.steps} refinement step{plural}"
@@ -72,7 +74,7 @@ def choose_data_step(
     is_weighted = settings.weight != 1 or (first is not None and first.weights is not None)
     steps = 1 if F.inverts_exactly() and not is_weighted else F.warm_steps
     if volumes.is_volume(A):  # A trial would cost as much as the reconstruction.
-        return DataStep(F, origin, options.steps or min(steps, volumes.WARM_STEPS), None, settings)
+        return DataStep(F, origin, options.steps or volumes.warm_steps(F, is_weighted), None, settings)
     if isinstance(F, DeepPPM) and not F.network.exact and settings.steps is None:
         effort = measured_effort(F, first, settings.gamma, steps)
         images = options.images or (0 if sample is None else len(sample.planes(A)))
