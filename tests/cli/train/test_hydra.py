@@ -263,4 +263,5 @@ def test_the_shipped_experiments_are_the_published_ones(operator, images):
 @pytest.mark.usefixtures("refusing_sbatch")
 def test_a_projector_that_needs_a_gpu_is_submitted_from_a_login_node_without_one():
     ct = ["operator=xct", "operator.shape=[1,32,32]", "operator.backend=astra_cuda", "prior=tv"]
-    assert "No such account" in ppm_train(*ct, "launcher=slurm_a100", "output=run", status=1)
+    with pytest.warns(UserWarning, match="not the transpose"):
+        assert "No such account" in ppm_train(*ct, "launcher=slurm_a100", "output=run", status=1)

@@ -142,7 +142,7 @@ def test_fan_beam_takes_angles_from_a_file_and_an_off_centre_axis():
         ("operator=absent.yaml", "absent.yaml"),
         ("xct", "key=value"),
         ("sigma=0.1,0.2", "Add -m"),
-        ("loss=l1", "published, energy"),
+        ("loss=l1", "Available options in 'loss'"),
         ("recipe.steps=many", "steps must be a whole number"),
         ("trainer.precision=half", "bf16"),
         ("trainer.devices=5", "recipe.batch=5"),
