@@ -71,8 +71,8 @@ benchmark: .venv/.installed-benchmark
 	$(BIN)/python -m benchmarks.ranges
 	$(BIN)/python -m benchmarks.false_alarms
 	$(BIN)/python -m benchmarks.varying
-	if test -d "$${PPM_TEST_DATA:-../shared/data}"; then $(BIN)/python -m benchmarks.whole; \
-		else echo "Whole reconstructions are left out: set PPM_TEST_DATA."; fi
+	if test -d "$${PPM_TEST_DATA:-../shared/data}"; then $(BIN)/python -m benchmarks.dpir && $(BIN)/python -m benchmarks.whole; \
+		else echo "DPIR's tests and whole reconstructions are left out: set PPM_TEST_DATA."; fi
 
 # The paths reach the shell as variables, so that no character in them is read as syntax.
 export DIV2K LODOPAB

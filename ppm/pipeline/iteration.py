@@ -17,6 +17,7 @@ MOST_ITERATIONS = 100
 _SETTLED = 0.05
 # Some priors never stop flickering, as BM3D's matches do not. So the mean movement over a few iterations counts too.
 _WINDOW = 4
+_FORESIGHT = 0.7  # what the movement that is still to come counts for
 UNSETTLED = (
     f"The result was still changing after {MOST_ITERATIONS} iterations, so it may show patterns that the data do not "
     "hold. Raise strength, set iterations, or try another prior."
@@ -29,19 +30,37 @@ class Consensus(NamedTuple):
     settled: Tensor
 
 
-def converge(
-    estimates: Iterator[Images], level: float, iterations: int | None, report: Report, fewest: int = 2
-) -> Consensus:
+class Course(NamedTuple):
+    """An iteration's estimates, and how to tell that they have settled.
+
+    Attributes:
+        fewest: No image has settled before this iteration.
+        patience: Multiplies the movement at which an image has settled.
+        foresees: Count a movement for less if it has fallen fast, since little more will follow.
+    """
+
+    estimates: Iterator[Images]
+    fewest: int = 2
+    patience: float = 1.0
+    foresees: bool = False
+
+
+def converge(course: Course, level: float, iterations: int | None, report: Report) -> Consensus:
     """Take each image when it has settled, so that it does not depend on the others, or all after ``iterations``.
 
     ``report`` is told after each iteration about what share of the work is done.
     """
+    estimates, fewest, level = course.estimates, course.fewest, level * course.patience
     value = earlier = next(estimates)
+    last_step = value.new_zeros(len(value))
     counts = torch.ones(len(value), dtype=torch.long, device=value.device)
     settled = taken = torch.zeros_like(counts, dtype=torch.bool)
     for iteration in range(2, (iterations or MOST_ITERATIONS) + 1):
         estimate = next(estimates)
-        movement = _distance(estimate, value) / level
+        movement = step = _distance(estimate, value) / level
+        if course.foresees:  # If the steps go on falling at this rate, all that follow add up to this.
+            following = step.square() / (last_step - step).clamp_min(torch.finfo(step.dtype).tiny)
+            movement, last_step = step.minimum(_FORESIGHT * following), step
         if iteration % _WINDOW == 1:
             movement, earlier = movement.minimum(_distance(estimate, earlier) / (_WINDOW * level)), estimate
         value = torch.where(spread(taken, value), value, estimate) if taken.any() else estimate

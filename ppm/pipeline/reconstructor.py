@@ -17,7 +17,7 @@ from ppm.pipeline.batches import batch_size, in_batches, memory_advice
 from ppm.pipeline.data import WeightedData, checked_data, shaped_like
 from ppm.pipeline.data_step import DataAgent, DataStep, choose_data_step
 from ppm.pipeline.initial_guess import initial_guess
-from ppm.pipeline.iteration import UNSETTLED, Report, converge, reporting
+from ppm.pipeline.iteration import UNSETTLED, Course, Report, converge, reporting
 from ppm.pipeline.noise import measure_misfit
 from ppm.pipeline.options import Options
 from ppm.pipeline.priors import Prior, Views, is_learned, name_of, or_default, prior_agent, suited
@@ -157,19 +157,18 @@ class Reconstructor:
         if self._fuses_planes:
             prior = self._prior_agent(level, unit, PlanesInTurn)
             estimates = volumes.volume_estimates(A, agent, prior, start, level, self.options)
-            level, fewest = level * volumes.PATIENCE, DIRECTIONS
+            course = Course(estimates, DIRECTIONS, volumes.PATIENCE)
+            del estimates
         elif is_learned(self._prior):
             prior = self._prior_agent(level, unit, EveryOtherTurned)
-            estimates = schedule.two_view_estimates(self._data_step, data, agent, prior, start, self.options.iterations)
-            level, fewest = level * schedule.PATIENCE, schedule.FEWEST
+            course = schedule.two_view_course(self._data_step, data, agent, prior, start, self.options.iterations)
         else:
-            estimates, fewest = mace_in_turn(agent, self._prior_agent(level, unit), start, RHO), 2
+            course = Course(mace_in_turn(agent, self._prior_agent(level, unit), start, RHO))
         del start
-        x, iterations, settled = converge(
-            estimates, level, self.options.iterations, report, max(fewest, self.settings.fewest_iterations)
-        )
+        course = course._replace(fewest=max(course.fewest, self.settings.fewest_iterations))
+        x, iterations, settled = converge(course, level, self.options.iterations, report)
         accuracy = f"; {agent.accuracy()}" if certify else ""
-        del estimates, agent
+        del course, agent
         misfit, explained = measure_misfit(A, x, data, self.settings.sigma / unit)
         return _Batch(x * unit, iterations, settled, misfit, explained), accuracy
 

@@ -1,22 +1,22 @@
 """The course of the iteration with the learned prior: levels that fall, and the mean of its two views."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 from ppm.batched import Images
 from ppm.pipeline.data import WeightedData
 from ppm.pipeline.data_step import DataAgent, DataStep
+from ppm.pipeline.iteration import Course
 from ppm.reconstruction.mace import Agent, Round, mace_in_turn, running_mean
 
 # Chosen on degraded crops of DIV2K, on simulated scans of LIDC-IDRI slices, and on TomoPy's tooth.
-_SCALES_IF_EXACT, _SCALES_OF_A_SCAN, _RHO = (2.5, 1.6, 1.25), (1.6, 1.25), 0.85
-# The mean of two estimates lags, so it has settled at a larger movement. It does not show a swing until the fourth.
-PATIENCE, FEWEST = 1.2, 4
+_SCALES_IF_EXACT, _SCALES_OF_A_SCAN, _RHO = (2.5, 2.1, 1.8, 1.5, 1.25), (1.6, 1.25), 0.85
+_PATIENCE = 0.9
+_FEWEST = 4  # The third estimate may lie near the first by chance, and the mean of two would seem to rest.
 
 
-def two_view_estimates(
+def two_view_course(
     step: DataStep, data: WeightedData, agent: Agent, prior: Agent, start: Images, iterations: int | None
-) -> Iterator[Images]:
+) -> Course:
     """``agent`` is that of ``step`` for ``data``, and ``prior`` turns every other picture.
 
     If the data step is exact, its γ and the prior's level begin higher, which sharpens a poor start sooner. A warm one
@@ -33,7 +33,8 @@ def two_view_estimates(
             return Round(scale, DataAgent(_at(step, scale), data), _raised(prior, scale))
         return Round(1.0, agent, _raised(prior, scale))
 
-    return running_mean(mace_in_turn(agent, prior, start, _RHO, map(round_at, scales)), 2)
+    estimates = running_mean(mace_in_turn(agent, prior, start, _RHO, map(round_at, scales)), 2)
+    return Course(estimates, max(_FEWEST, len(scales) + 1), _PATIENCE, foresees=True)
 
 
 def _at(step: DataStep, scale: float) -> DataStep:

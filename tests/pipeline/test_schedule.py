@@ -6,6 +6,7 @@ import torch
 import ppm
 from ppm.operators import Blur
 from ppm.pipeline import reconstructor, schedule
+from ppm.pipeline.iteration import Course, converge
 from ppm.reconstruction import LearnedPrior
 from ppm.reconstruction.mace import Round, mace_in_turn, running_mean
 from ppm.reconstruction.priors.turns import EveryOtherTurned
@@ -43,7 +44,7 @@ def test_the_last_iteration_is_at_the_stated_levels(iterations, monkeypatch):
     A, scales, raised = Blur(LOPSIDED, (1, SIDE, SIDE)), [], schedule._raised
     monkeypatch.setattr(schedule, "_raised", lambda prior, scale: scales.append(scale) or raised(prior, scale))
     result = ppm.reconstruct(A, measured(A, GREY)[0], iterations=iterations, certify=True)
-    assert len(scales) == min(3, int(result.iterations) - 1) == (iterations or 4) - 1
+    assert len(scales) == min(5, int(result.iterations) - 1) == (iterations or 6) - 1
 
 
 @pytest.mark.parametrize("A", [Blur(LOPSIDED, (1, SIDE, SIDE)), blur()], ids=["exact", "warm"])
@@ -65,3 +66,11 @@ def test_the_prior_itself_takes_the_same_course_as_its_name():
 def test_a_swing_is_not_taken_for_the_end():
     """The third estimate may lie near the first by chance, so that their means are alike."""
     assert ppm.reconstruct(blur(), torch.ones(1, *blur().output_shape)).iterations.tolist() == [4]
+
+
+@pytest.mark.parametrize(("rate", "plain", "foreseen"), [(0.3, 5, 4), (0.9, 31, 31)])
+def test_only_steps_that_fall_fast_end_the_iteration_early(rate, plain, foreseen):
+    for foresees, expected in ((False, plain), (True, foreseen)):
+        estimates = (torch.full((1, 2), rate**k / (1 - rate)) for k in itertools.count())
+        ended = converge(Course(estimates, foresees=foresees), 1.0, None, lambda share: None)
+        assert ended.iterations.tolist() == [expected]

@@ -10,7 +10,7 @@ from ppm.cli.train.planning import config_of
 from ppm.cli.train.prior_flags import main
 from ppm.reconstruction import LearnedPrior
 from ppm.reconstruction.priors.learned.weights import SHIPPED, load_network
-from ppm.training.pictures import leaves
+from ppm.training.pictures import leaves, shapes
 from ppm.training.prior.patches import NoisyPatches
 from tests.cli.training import checkpoint, contents, ppm_train, stop_halfway
 from tests.training.small import assert_identical
@@ -22,9 +22,9 @@ FLAGS = ["--pictures=3", "--validation-pictures=2", "--batch-size=2", "--epochs=
 FLAGS += ["--steps-per-epoch=2", "--accelerator=cpu"]
 
 
-@pytest.fixture(scope="module")
-def pool():
-    return leaves.generate(12, np.random.default_rng(0))
+@pytest.fixture(scope="module", params=[leaves, shapes], ids=["leaves", "shapes"])
+def pool(request):
+    return request.param.generate(12, np.random.default_rng(0))
 
 
 @pytest.fixture(scope="module")
