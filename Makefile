@@ -71,8 +71,9 @@ benchmark: .venv/.installed-benchmark
 	$(BIN)/python -m benchmarks.ranges
 	$(BIN)/python -m benchmarks.false_alarms
 	$(BIN)/python -m benchmarks.varying
-	if test -d "$${PPM_TEST_DATA:-../shared/data}"; then $(BIN)/python -m benchmarks.dpir && $(BIN)/python -m benchmarks.whole; \
-		else echo "DPIR's tests and whole reconstructions are left out: set PPM_TEST_DATA."; fi
+	if test -d "$${PPM_TEST_DATA:-../shared/data}"; then \
+		for name in dpir sampling whole; do $(BIN)/python -m benchmarks.$$name || exit; done; \
+		else echo "DPIR's tests, error bars and whole reconstructions are left out: set PPM_TEST_DATA."; fi
 
 # The paths reach the shell as variables, so that no character in them is read as syntax.
 export DIV2K LODOPAB

@@ -1,6 +1,6 @@
 """How far the error bars of ppm.sample can be trusted, and what its map saves beside CG.
 
-python -m benchmarks.sampling [--parts calibration speed] [--images 6] [--prior learned] [--data FOLDER]
+python -m benchmarks.sampling [--parts calibration speed] [--images 4] [--prior learned] [--data FOLDER]
 
 The sampler's constants were chosen on other pictures than these.
 """
@@ -66,13 +66,16 @@ def percent_inside(low: Tensor, high: Tensor, truths: Tensor) -> Tensor:
     return 100 * ((low <= truths) & (truths <= high)).flatten(1).float().mean(1)
 
 
-def calibration(name: str, data: Path, count: int, prior: str) -> dict[str, Any]:
-    """Each image is sampled on its own and at the defaults, so σ is estimated too."""
+def calibration(name: str, data: Path, count: int, prior: str, knows_sigma: bool) -> dict[str, Any]:
+    """Each image is sampled on its own and at the defaults."""
+    options = {"prior": prior, "sigma": PROBLEMS[name][2] if knows_sigma else None}
     A, truths, ys = measured(name, data, count)
     with tempfile.TemporaryDirectory() as cache:
-        posteriors = [ppm.sample(A, y, prior=prior, cache=cache) for y in ys]
+        posteriors = [ppm.sample(A, y, cache=cache, **options) for y in ys]
     mean, std = (torch.stack([getattr(one, field) for one in posteriors]) for field in ("mean", "std"))
     row: dict[str, Any] = {"problem": name, "prior": prior, "images": len(truths)}
+    row["sigma"] = "given" if knows_sigma else "estimated"
+    row["sigma_over_true"] = sum(one.sigma for one in posteriors) / len(truths) / PROBLEMS[name][2]
     inside = {
         p: percent_inside(*map(torch.stack, zip(*(one.interval(p) for one in posteriors), strict=True)), truths)
         for p in PROBABILITIES
@@ -83,7 +86,7 @@ def calibration(name: str, data: Path, count: int, prior: str) -> dict[str, Any]
     spread, error = local_rms(std), local_rms(mean - truths)
     row["correlation"] = correlation(spread, error)
     row["correlation_within_an_image"] = sum(map(correlation, spread, error)) / len(truths)
-    plain = torch.stack([ppm.reconstruct(A, y, prior=prior).value for y in ys])
+    plain = torch.stack([ppm.reconstruct(A, y, **options).value for y in ys])
     return row | {"mean_dB": psnr(mean, truths), "reconstruct_dB": psnr(plain, truths)}
 
 
@@ -138,7 +141,7 @@ def speed(data: Path, prior: str) -> list[dict[str, Any]]:
     """The same chains with the same noise, on our map and on CG. The map is exact, so CG is run at three accuracies."""
     A, truth, y = measured("sparse-view CT", data, 1)
     ppm.sample(A, y, count=2, levels=2, prior=prior, model="spectral")  # fills the operator's caches
-    sampler, set_up = timed(lambda: Sampler(A, y, prior=prior))
+    sampler, set_up = timed(lambda: Sampler(A, y, prior=prior, sigma=PROBLEMS["sparse-view CT"][2]))
     ours, seconds = timed(lambda: sampler(y))
 
     def row(method: str, posterior: Any, took: float, steps: float) -> dict[str, Any]:
@@ -179,12 +182,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, default=Path(os.environ.get("PPM_TEST_DATA", "../shared/data")))
     parser.add_argument("--parts", nargs="+", choices=("calibration", "speed"), default=("calibration", "speed"))
-    parser.add_argument("--images", type=int, default=6, help="how many for each problem")
+    parser.add_argument("--images", type=int, default=4, help="how many for each problem")
     parser.add_argument("--prior", default="learned")
     parser.add_argument("--output", type=Path, default=Path("docs/figures"))
     options = parser.parse_args()
     if "calibration" in options.parts:
-        rows = [calibration(name, options.data, options.images, options.prior) for name in PROBLEMS]
+        # Few views make a rough sinogram, whose noise is overestimated.
+        cases = [*((name, True) for name in PROBLEMS), ("sparse-view CT", False)]
+        rows = [calibration(name, options.data, options.images, options.prior, known) for name, known in cases]
         keep(options.output / "sampling.csv", rows)
     if "speed" in options.parts:
         keep(options.output / "sampling-speed.csv", speed(options.data, options.prior))

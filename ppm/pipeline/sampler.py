@@ -13,6 +13,7 @@ from torch import Tensor
 from ppm.batched import Images
 from ppm.checks import whole_number
 from ppm.operators import Operator
+from ppm.operators.general import require_operator
 from ppm.pipeline.batches import batch_size, in_batches, memory_advice
 from ppm.pipeline.data import WeightedData, checked_data
 from ppm.pipeline.data_step import DataStep, choose_data_step
@@ -28,9 +29,10 @@ from ppm.reconstruction import PlanesInTurn
 from ppm.reconstruction.priors.turns import EveryOtherTurned
 from ppm.reconstruction.sampling import generative_pnp
 
-COUNT, LEVELS = 16, 32
-# Chosen on the samples in scikit-image and pydicom. The first and last level are multiples of the reconstruction's γ.
-_FIRST, _LAST, _BETA = 2.2, 0.2, 0.5
+COUNT, LEVELS = 16, 48
+# These were chosen on other images than those of benchmarks/sampling.py. The first and last level are multiples of the
+# reconstruction's γ. A scan's are lower, since what a high level erases between its views comes back only slowly.
+_ENDS, _ENDS_OF_A_SCAN, _BETA = (2.2, 0.2), (1.2, 0.15), 0.5
 # The denoiser is told this share of the level. The spread grows by about 3 % for each 1 % less.
 _TOLD, _TV_TOLD = 0.95, 0.52
 
@@ -85,7 +87,9 @@ class Sampler(Reconstructor):
         **options: Any,
     ) -> None:
         self.count, self.seed = whole_number("count", count, minimum=2), whole_number("seed", seed, minimum=0)
-        self._shares = np.geomspace(_FIRST, _LAST, whole_number("levels", levels, minimum=2))
+        require_operator(A)
+        ends = _ENDS_OF_A_SCAN if A.measures_projections else _ENDS
+        self._shares = np.geomspace(*ends, whole_number("levels", levels, minimum=2))
         super().__init__(A, sample, **options)
 
     @torch.no_grad()
@@ -129,7 +133,8 @@ class Sampler(Reconstructor):
         )
 
     def _choose_data_step(self, settings: Settings, sample: WeightedData | None) -> DataStep:
-        gammas = [settings.gamma * share for share in (math.sqrt(_BETA) * _LAST, max(1, math.sqrt(_BETA) * _FIRST))]
+        first, *_, last = (math.sqrt(_BETA) * self._shares).tolist()
+        gammas = (settings.gamma * last, settings.gamma * max(1, first))
         return choose_data_step(self.operator, settings, self.options, sample, gammas)
 
     def _samples(self, start: Images, data: WeightedData, step: DrawStep, report: Report) -> Tensor:
