@@ -29,7 +29,9 @@ from ppm.ratios import NumberOrRange, Ratios
 NETWORKS: dict[str, Any] = {kind.name: kind for kind in (DRUNet, SmallDRUNet, Spectral, Bank, Dense, Blocks, Gated)}
 MEGABYTES = 256.0
 # An untrained call that is nearer than this leaves too little for the bank, whose call costs several filters.
-_NEAR_A_CONVOLUTION = 0.15
+_NEAR = 0.2
+# Where a whole step is one convolution, the bank would cost several steps. It is then only the last resort.
+_USABLE = 0.9
 
 Model = str | nn.Module | Callable[..., nn.Module]
 """A name in `NETWORKS` or ``"auto"``; a module; or a class, function or ``partial`` that makes one."""
@@ -110,7 +112,7 @@ def best_network(
             return dense
         if TurningBlocks.bytes(rotations) <= budget:
             best = min(spectral, TurningBlocks.of(A, rotations, lam, span).to(A.device), key=trial.one_call_error)
-    if will_train and trial.one_call_error(best) > _NEAR_A_CONVOLUTION:
+    if will_train and trial.one_call_error(best) > (_USABLE if A.normal_is_convolution else _NEAR):
         return Bank.for_operator(A, lam, span=span)
     return best
 
