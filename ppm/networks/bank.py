@@ -80,7 +80,7 @@ class Bank(LinearNetwork):
         lam: float,
         side: Side | None = None,
         windows: int | None = None,
-        modes: int = 1024,
+        modes: int = 640,
         both_sides: bool | None = None,
         *,
         span: float = 1.0,
@@ -125,11 +125,11 @@ class Bank(LinearNetwork):
     def forward(self, b: Tensor, lam: float | PerImage | None = None) -> Tensor:
         """P b."""
         lam = self.lam if lam is None else lam
-        windows, multipliers = self._kept(self._cache, self._factors, lam)
+        windows, multipliers, *coarse = self._kept(self._cache, self._factors, lam)
         inverse = partial(self.filters, windows=windows, multipliers=multipliers)
         with torch.autocast("cpu" if b.is_cpu else "cuda", enabled=False):
             x = b.reshape(-1, *self.filters.layout.shape)
-            p = inverse(x) if self.deflation is None else self.deflation(x, self.each(lam), inverse)
+            p = inverse(x) if self.deflation is None else self.deflation(x, self.each(lam), inverse, *coarse)
         return p.reshape(b.shape)
 
     def at(self, lam: float | PerImage) -> Inverse:
@@ -148,7 +148,9 @@ class Bank(LinearNetwork):
         windows, gains = self.filters.factors(self.place(lam))
         asked = self.each(lam).view(-1, *[1] * self.filters.spectra.ndim)
         if lam is None or (not isinstance(lam, Tensor) and self.serves(lam)):
-            return windows, gains / (self.filters.spectra + asked)
+            is_kept = self.span == 1 and not self.filters.windows.requires_grad
+            coarse = [self.deflation.inverse(self.lam)] if self.deflation is not None and is_kept else []
+            return windows, gains / (self.filters.spectra + asked), *coarse
         served = asked.clamp(self.lam / self.span**MARGIN, self.lam * self.span**MARGIN)
         m = gains / (self.filters.spectra + served)
         spectra = (1 / m - served).clamp_min(0)

@@ -98,11 +98,16 @@ class Deflation(nn.Module):
         self.values.copy_(values.clamp_min(0))
         self.vectors.copy_(vectors)
 
-    def forward(self, b: Tensor, lam: PerImage, rest: Callable[[Tensor], Tensor]) -> Tensor:
+    def inverse(self, lam: float) -> Tensor:
+        """(U K Uᵀ)⁻¹ as one matrix, which halves the memory that each call must read."""
+        return self.vectors / (self.values + lam) @ self.vectors.T
+
+    def forward(self, b: Tensor, lam: PerImage, rest: Callable[[Tensor], Tensor], *inverse: Tensor) -> Tensor:
         bases = self._bases()
         back, c = [U.T for U in bases], along_axes(b, bases)
         p = rest(b - along_axes(self.taken * c, back))
-        solved = ((self.given * c).flatten(1) @ self.vectors / (self.values + lam[:, None])) @ self.vectors.T
+        rows = (self.given * c).flatten(1)
+        solved = rows @ inverse[0] if inverse else rows @ self.vectors / (self.values + lam[:, None]) @ self.vectors.T
         return p + along_axes(self.given * solved.view(c.shape) - self.taken * along_axes(p, bases), back)
 
     def _bases(self) -> list[Tensor]:
