@@ -37,7 +37,11 @@ def shadow(sinogram: np.ndarray) -> np.ndarray:
 
 
 def air_level(sinograms: Sinograms) -> float | None:
-    """The level of the air, if an end of the detector sees any: there it is flat, and the same from view to view."""
+    """The level of the air, if an end of the detector sees any: there it is flat, and the same from view to view.
+
+    Args:
+        sinograms: Counts or line integrals, as (row, view, column).
+    """
     outer, inner = (np.median(band, axis=-1) for band in _bands(sinograms.numpy()))
     slack = _BAND * contrast(sinograms)
     tolerance = slack + CLEARLY * _noise(outer.reshape(-1, 2))

@@ -18,7 +18,12 @@ BYTES_PER_VALUE = 100
 
 
 class Change(NamedTuple):
-    """A scan's line integrals, or a picture's kernel, before and after the correction that ``key`` switches off."""
+    """A scan's line integrals, or a picture's kernel, before and after the correction that ``key`` switches off.
+
+    Attributes:
+        key: That of ``ppm reconstruct``.
+        before, after: As (row, view, column) for a scan, and (height, width) for a kernel.
+    """
 
     key: str
     before: Tensor

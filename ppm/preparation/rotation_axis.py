@@ -39,7 +39,17 @@ def find_axis(
 
     Where the whole object is in sight, each view's centre of mass lies on c + a cos θ + b sin θ, and c is the axis.
     Where it is not, opposite views mirror each other about the axis. So they do where some rays are too dark to
-    measure, which ``starved`` says or unequal masses show. ``default`` is for a scan that allows neither way.
+    measure, which ``starved`` says or unequal masses show.
+
+    Args:
+        sinograms: Line integrals, as (row, view, column).
+        angles: In radians.
+        parallel: False for a fan beam.
+        starved: Whether some readings are at the dark level.
+        default: For a scan that allows neither way.
+
+    Raises:
+        InputError: If the scan allows neither way, and there is no default.
     """
     sinogram, theta = sinograms.mean(0).double().numpy(), angles.numpy()
     if not any(truncated_ends(sinograms)):

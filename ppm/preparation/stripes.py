@@ -31,6 +31,13 @@ def dead_columns(sinograms: Sinograms, center: float | None = None) -> Bool[Tens
 
     So does the wall of a tube, which is told by its mirror image about the axis's column, ``center``. Where that is
     unknown or beside the detector, it is told by the step between the tube's inside and outside.
+
+    Args:
+        sinograms: Line integrals, as (row, view, column).
+        center: The axis's column, if it is known.
+
+    Returns:
+        A mask of shape (row, 1, column), for `fill_in`.
     """
     window, dead = 2 * _WIDEST_FAULT + 1, []
     for sinogram in some_views(sinograms).numpy():
@@ -53,8 +60,14 @@ def dead_columns(sinograms: Sinograms, center: float | None = None) -> Bool[Tens
 def find_stripes(sinograms: Sinograms, center: float) -> Float[Tensor, "row 1 column"]:
     """What to subtract from each column of these line integrals. It is exactly zero where no stripe stands out.
 
-    Whatever is round about the axis, at column ``center``, also stays in its columns. But it does so on both sides of
-    the axis, and is kept for that.
+    Whatever is round about the axis also stays in its columns. But it does so on both sides, and is kept for that.
+
+    Args:
+        sinograms: Line integrals, as (row, view, column), with the views in the order of their angles.
+        center: The axis's column.
+
+    Returns:
+        The offsets, as (row, 1, column).
     """
     _, views, columns = sinograms.shape
     if views < 2 * _SECTORS or columns < _FEWEST_COLUMNS:
