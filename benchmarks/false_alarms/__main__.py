@@ -1,6 +1,6 @@
 """How often each correction fires on sound data, what that costs, and how often it misses its defect.
 
-    python -m benchmarks.false_alarms [--seeds 25] [--first-seed 2000]
+    python -m benchmarks.false_alarms [--seeds 25] [--first-seed 3000]
 
 Each seed gives one sound scan of each of 8 objects and one picture under each of 7 kernels, and about as many with
 each defect. Only a sound input that is altered is reconstructed, with and without the correction.
@@ -119,7 +119,7 @@ def row(name: str, key: str, sound: list[Finding], faulty: list[Finding]) -> dic
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--seeds", type=int, default=25)
-    parser.add_argument("--first-seed", type=int, default=2000)
+    parser.add_argument("--first-seed", type=int, default=3000)
     parser.add_argument("--output", type=Path, default=Path("docs/figures/false-alarms.csv"))
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)

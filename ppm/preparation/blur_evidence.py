@@ -7,7 +7,7 @@ import scipy.optimize
 import scipy.signal
 import torch
 
-from ppm.preparation.evidence import BEYOND_CHANCE, CLEARLY, FAINT, PLAIN, stands_out
+from ppm.preparation.evidence import BEYOND_CHANCE, CLEARLY, FAINT, PLAIN
 from ppm.preparation.levels import contrast
 from ppm.preparation.noise import estimate_noise
 
@@ -15,8 +15,8 @@ _TILES = 8  # along each side
 _LEAST_GAIN = 0.01
 
 
-def suits_spectrum_better(picture: np.ndarray, kernel: np.ndarray, other: np.ndarray) -> bool:
-    """Whether the picture's spectrum is clearly likelier under ``kernel``, which must differ from ``other`` in |K|.
+def spectral_evidence(picture: np.ndarray, kernel: np.ndarray, other: np.ndarray) -> float:
+    """By how many standard deviations the picture's spectrum is likelier under ``kernel`` than under ``other``.
 
     A scene's power falls as some power of the frequency f, so the picture's is S = a f⁻ᵇ |K|² + σ². Each kernel gets
     the a, b and σ with the least Σ log S + 2 log(1 + P / S) over the periodogram P. That is Whittle's likelihood with
@@ -40,7 +40,8 @@ def suits_spectrum_better(picture: np.ndarray, kernel: np.ndarray, other: np.nda
         return terms(scipy.optimize.minimize(lambda p: terms(p).mean(), start, bounds=bounds).x)
 
     gain = surprise(other) - surprise(kernel)
-    return bool(stands_out(gain.mean(), gain.std() / np.sqrt(len(gain))) and gain.sum() > BEYOND_CHANCE**2)
+    # Kernels that differ only by a shift gain next to nothing, however steadily.
+    return float(gain.sum() / max(gain.std() * np.sqrt(len(gain)), BEYOND_CHANCE))
 
 
 def is_sharper_if_turned(picture: np.ndarray, kernel: np.ndarray) -> bool:

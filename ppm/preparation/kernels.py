@@ -12,7 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ppm.errors import InputError
-from ppm.preparation.blur_evidence import is_sharper_if_turned, rules_out_glare, suits_spectrum_better
+from ppm.preparation.blur_evidence import is_sharper_if_turned, rules_out_glare, spectral_evidence
 from ppm.preparation.evidence import BEYOND_CHANCE, CLEARLY, FAINT, PLAIN, clearly_less, robust_std, stands_out
 
 Kernel = Float[Tensor, "height width"]
@@ -28,13 +28,14 @@ def checked_kernel(kernel: Kernel, pictures: Tensor | None) -> tuple[Kernel, dic
     """
     picture, clauses, assumed = None if pictures is None else _plane(pictures, kernel), [], {}
 
-    def prefers(one: Tensor, other: Tensor) -> bool:
-        return picture is not None and suits_spectrum_better(picture, one.double().numpy(), other.double().numpy())
+    def evidence(one: Tensor, other: Tensor) -> float:
+        return 0 if picture is None else spectral_evidence(picture, one.double().numpy(), other.double().numpy())
 
-    if (centred := center_kernel(kernel)) is not kernel and not prefers(kernel, centred):
+    if (centred := center_kernel(kernel)) is not kernel and evidence(kernel, centred) < 1:
         kernel, clauses = centred, ["the kernel's centre was on its corner"]
     level, noise = _ground(values := kernel.double().numpy())
-    if not _is_dark(values - level, level, noise) or picture is None or prefers(kernel.max() - kernel, kernel):
+    is_dark = picture is not None and _is_dark(values - level, level, noise)
+    if not is_dark or stands_out(inverted := evidence(kernel.max() - kernel, kernel), 1):
         (bare, height), share = remove_background(kernel), level * values.size / values.sum()
         # Glare is no fault, unless it has a camera's noise, outshines the image, or the picture is too dark for it.
         is_offset = (
@@ -47,7 +48,7 @@ def checked_kernel(kernel: Kernel, pictures: Tensor | None) -> tuple[Kernel, dic
             assumed["glare"] = (
                 f"{100 * share:.2g} % of the kernel is even, and is kept (subtract it if it is an offset)"
             )
-    elif not prefers(kernel, kernel.max() - kernel):
+    elif not stands_out(-inverted, 1):
         warnings.warn("The kernel is dark on a bright ground. Invert it, unless the blur is hollow.", stacklevel=3)
     if picture is not None and is_sharper_if_turned(picture, kernel.double().numpy()):
         kernel = kernel.flip(0, 1)

@@ -46,7 +46,7 @@ def find_zingers(sinograms: Sinograms, weights: Sinograms | None = None) -> Faul
     for row, sinogram in enumerate(sinograms):
         weight = None if weights is None else weights[row]
         noise = estimate_noise(sinogram, weight)
-        padded, least = np.pad(sinogram.numpy(), 1, mode="reflect"), 0.04 * contrast(sinogram)
+        padded, least = np.pad(sinogram.numpy(), 1, mode="edge"), 0.04 * contrast(sinogram)
         depth = np.maximum(padded[1:-1, :-2], padded[1:-1, 2:]) - padded[1:-1, 1:-1]
         views, columns = np.nonzero(depth > least)
         places = (views[:, None] + 1 + _NEIGHBOURS[:, 0], columns[:, None] + 1 + _NEIGHBOURS[:, 1])

@@ -48,6 +48,8 @@ def dead_columns(sinograms: Sinograms, center: float | None = None) -> Bool[Tens
         departure = np.abs(sinogram - np.sort(around)[..., _WIDEST_FAULT])
         least, typical = np.quantile(departure, [0.1, 0.5], axis=0)
         of_object = np.median(np.abs(around[..., 0] - around[..., -1]), axis=0)
+        # At the detector's ends the padding hides a slope, which shows a little further in.
+        of_object[:_WIDEST_FAULT], of_object[-_WIDEST_FAULT:] = of_object.take([window - 1, -window], mode="wrap")
         if center is not None:
             of_object = _mirrored(maximum_filter1d(typical, _NEAR), center, beside=of_object)
         chance = np.maximum(of_object, median_filter(typical, 3 * window, mode="mirror"))
