@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy.ndimage
-import scipy.signal
 from jaxtyping import Float
 from torch import Tensor
 
@@ -23,7 +22,7 @@ def truncated_ends(sinograms: Sinograms) -> tuple[bool, bool]:
     """For each end of the detector, whether the object in these line integrals reaches past it in some views."""
     ends = edges(sinograms).mean(0).numpy()
     level = scipy.ndimage.median_filter(ends, size=(5, 1))
-    height = level.max(axis=0) - min(*np.median(level, axis=0), 0)
+    height = level.max(axis=0) - min(level.min(), 0)
     left, right = ((height > PLAIN * contrast(sinograms)) & stands_out(height, _noise(ends))).tolist()
     return left, right
 
@@ -83,7 +82,8 @@ def beam_drift(sinograms: Sinograms) -> np.ndarray | None:
     )
 
     def smoothed(values: np.ndarray, window: int) -> np.ndarray:
-        return np.asarray(scipy.signal.savgol_filter(values, window, min(1, window - 1)))
+        line = np.polyval(np.polyfit(views, values, 1), views)
+        return np.asarray(line + scipy.ndimage.uniform_filter1d(values - line, window | 1))
 
     # A beam may fade or flicker. The smoothing is that under which one band of air best predicts the next.
     windows = np.geomspace(1, len(views), 6).round().astype(int).tolist()

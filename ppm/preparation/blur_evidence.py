@@ -4,7 +4,6 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 import scipy.optimize
-import scipy.signal
 import torch
 
 from ppm.preparation.evidence import BEYOND_CHANCE, CLEARLY, FAINT, PLAIN
@@ -57,7 +56,7 @@ def is_sharper_if_turned(picture: np.ndarray, kernel: np.ndarray) -> bool:
     K = scipy.fft.rfft2(np.roll(np.pad(kernel, [(0, n) for n in np.subtract(shape, kernel.shape)]), middle, (0, 1)))
     f = np.hypot(scipy.fft.fftfreq(shape[0])[:, None], scipy.fft.rfftfreq(shape[1]))
     noise = max(estimate_noise(torch.from_numpy(picture)) / picture.std(), BEYOND_CHANCE * FAINT)
-    window = np.outer(*(scipy.signal.windows.tukey(side, 0.25) for side in picture.shape))
+    window = np.outer(*(np.minimum(1, 4 * np.hanning(side)) for side in picture.shape))
     G = scipy.fft.rfft2(np.stack(np.gradient(picture)) * window, shape) / (
         np.abs(K / K[0, 0]) ** 2 + (15 * noise * f) ** 2
     )
