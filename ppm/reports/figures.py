@@ -116,17 +116,29 @@ def _panels(
 
 
 def _picture(array: np.ndarray) -> np.ndarray:
-    """Something to draw for any shape: RGB, the middle slice of a volume, or the length over other channels."""
+    """Something to draw for any shape: RGB, three cuts through a volume, or the length over other channels."""
     if array.ndim == 1:
         side = math.ceil(math.sqrt(len(array)))
         return np.pad(array, (0, side * side - len(array))).reshape(side, side)
-    while array.ndim > 3:
+    while array.ndim > 4:
         array = array[:, array.shape[1] // 2]
+    if array.ndim == 4:
+        array = _three_cuts(array)
     if array.ndim == 2:
         return array
     if len(array) == 3:
         return np.moveaxis(array, 0, -1).clip(0, 1)
     return array[0] if len(array) == 1 else np.linalg.norm(array, axis=0)
+
+
+def _three_cuts(volume: np.ndarray) -> np.ndarray:
+    """The middle slice, with the cut from the front below it, and that from the side to its right."""
+    channels, depth, height, width = volume.shape
+    cuts = np.full((channels, height + 1 + depth, width + 1 + depth), volume.min())
+    cuts[:, :height, :width] = volume[:, depth // 2]
+    cuts[:, -depth:, :width] = volume[:, :, height // 2]
+    cuts[:, :height, -depth:] = volume[..., width // 2].transpose(0, 2, 1)
+    return cuts
 
 
 def _scale(colours: str, low: float, high: float) -> ScalarMappable:
