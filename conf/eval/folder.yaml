@@ -1,5 +1,5 @@
-# The first pictures or DICOM slices in and below the folder root. images=null takes all.
 defaults: [common/protocol, _self_]
 
+# The pictures or DICOM slices in and below the folder root.
 name: folder
-images: 50
+images: 50  # the first so many; null is all

@@ -3,13 +3,14 @@ defaults:
   - override /hydra/launcher: submitit_slurm
 
 launcher:
+  # Any other option of hydra-submitit-launcher is under hydra.launcher, as in hydra.launcher.qos=long.
   name: slurm_a100
-  partition: null  # the cluster's default
-  account: null
+  partition: null  # null is the cluster's default
+  account: null  # null is the cluster's default
   constraint: null  # such as a100, where one partition holds several kinds of GPU
-  gpus: 1  # per node
+  gpus: 1  # per node; each gets one task and 8 CPUs, and the node 64 GB
   nodes: 1
-  minutes: 240
+  minutes: 240  # the time limit of one attempt
 
 hydra:
   launcher:

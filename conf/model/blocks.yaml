@@ -1,1 +1,1 @@
-name: blocks
+name: blocks  # the inverse, factorised in small blocks; it needs no training

@@ -1,1 +1,1 @@
-name: dense
+name: dense  # the inverse, factorised whole; it needs no training

@@ -1,1 +1,1 @@
-name: spectral
+name: spectral  # a linear network; where it is exact after set-up, training is skipped

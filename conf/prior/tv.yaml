@@ -1,4 +1,4 @@
-name: tv
+name: tv  # total variation
 sigma: null  # the noise level it removes; null is gamma
-strength: 0.75
-iterations: 20
+strength: 0.75  # its weight is strength × sigma × √channels
+iterations: 20  # of its own solver, in each call

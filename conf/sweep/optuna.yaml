@@ -14,6 +14,7 @@ hydra:
     n_trials: 20
     n_jobs: 4  # trials in each batch, which a launcher runs side by side; each batch learns from those before it
     max_failure_rate: 1.0
+    # With storage=sqlite:///search.db, a search with other settings gets a study of its own, unless study_name is set.
     sampler:
       seed: 0  # so that the same command finds its finished trials again
     params:

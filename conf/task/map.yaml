@@ -1,2 +1,2 @@
 # @package _global_
-task: map
+task: map  # task=prior trains the learned prior instead

@@ -1,8 +1,9 @@
 """How a command enters Hydra: one plugin wraps the chosen sweeper, and another takes that sweeper's jobs."""
 
+import io
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 
 import hydra
 from hydra.core.config_search_path import ConfigSearchPath
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.core.plugins import Plugins
@@ -22,6 +24,7 @@ from hydra.types import HydraContext, RunMode, TaskFunction
 from omegaconf import DictConfig, OmegaConf
 
 from ppm.cli.command import Command, sound
+from ppm.cli.help import with_comments
 from ppm.cli.launcher import Job, Launcher
 from ppm.cli.overrides import CommandLine, escape_interpolations
 from ppm.errors import InputError
@@ -35,7 +38,13 @@ def run_command(chosen: Command, line: CommandLine) -> None:
     flags = [f"--config-name={line.config_name}", *(f"{flag}={folder}" for flag, folder in line.folders.items())]
     # Questions go last, since --info would take an override for its value.
     sys.argv[1:] = [*flags, *line.overrides, *(line.questions or ours)]
-    hydra.main("pkg://ppm.conf", version_base="1.3")(_no_task)()
+    enter = hydra.main("pkg://ppm.conf", version_base="1.3")(_no_task)
+    if line.questions not in (["--help"], ["-h"]):
+        enter()
+        return
+    with redirect_stdout(io.StringIO()) as shown, suppress(SystemExit):  # Hydra exits once it has answered.
+        enter()
+    print(with_comments(shown.getvalue(), line.config_name, HydraConfig.get().runtime.choices), end="")
 
 
 def command(config_name: str, *keys: str) -> Callable[[Callable[[DictConfig], None]], Callable[[], None]]:

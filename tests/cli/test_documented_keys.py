@@ -65,6 +65,25 @@ def test_every_documented_key_can_be_set(composed, command):
     assert not documented
 
 
+@pytest.mark.parametrize(
+    ("line", "explained"),
+    [
+        ("train", r"  checkpoint_seconds: 120 +# the time between"),
+        ("train", r"  mace_rho: 0.5 +# the step"),  # from a file that the chosen one includes
+        ("train launcher=slurm_a100", r"  minutes: 240 +# the time limit"),  # from a file of the global package
+        ("evaluate prior=tv", r"  strength: 0.75 +# its weight"),
+        ("report", r"# .* departs.\npublished: false$"),
+    ],
+)
+def test_help_explains_the_keys_and_leaves_their_values(line, explained, composed, capsys):
+    assert status_of(*line.split(), "--help") == 0
+    shown = capsys.readouterr().out
+    assert re.search(f"^{explained}", shown, re.MULTILINE)
+    *introduction, config = shown.strip().split("\n\n")
+    assert "#" not in "".join(introduction)
+    assert dict(flattened(yaml.safe_load(config))).keys() == composed(*line.split()).keys()
+
+
 @pytest.mark.parametrize("spelling", ["model=", "+model=", "++model=", "--model="])
 def test_reconstruct_uses_a_model_in_every_spelling(spelling, tmp_path, capsys):
     save_volume(tmp_path / "scan.h5", rows=1, side=17)
