@@ -92,14 +92,24 @@ class _EvaluationStage(Callback, ABC):
 
 
 class StandaloneEvaluation(_EvaluationStage):
-    """Measures each map's Res-NRMSE and time for one call."""
+    """A callback that measures each method's Res-NRMSE and time for one call. `evaluation_callbacks` makes one.
+
+    Args:
+        evaluation: The `Evaluation` that it shares with the other callbacks.
+        every_n_epochs: Also measure during training, and not only when ``fit`` ends.
+    """
 
     def _measure(self, findings: Findings, progress: Progress, unfinished: Path | None) -> None:
         findings.standalone = evaluate_standalone(findings.F, findings.protocol, progress, unfinished)
 
 
 class MaceEvaluation(_EvaluationStage):
-    """Measures each map as MACE's data agent."""
+    """A callback that measures each method as MACE's data step. `evaluation_callbacks` makes one.
+
+    Args:
+        evaluation: The `Evaluation` that it shares with the other callbacks.
+        every_n_epochs: Also measure during training, and not only when ``fit`` ends.
+    """
 
     def _measure(self, findings: Findings, progress: Progress, unfinished: Path | None) -> None:
         findings.mace = evaluate_mace(findings.F, findings.protocol, progress, unfinished)

@@ -32,9 +32,15 @@ _SETTINGS = (
 
 @dataclass
 class Findings:
-    """What has been measured of the map ``F``. ``operator`` is the name that its rows carry.
+    """What `evaluate` has measured. Take its numbers from `results`, or give it to `write_report`.
 
-    ``config`` says how the map was made. A comparison finds its axes in it.
+    Attributes:
+        F: The map.
+        protocol: The images and settings.
+        operator: The name that the rows carry.
+        standalone: What was measured in single calls, with examples for the figures.
+        mace: The same for MACE, or None if it was left out.
+        config: How the map was made. A comparison has a column for each of these settings that differs.
     """
 
     F: LearnedMap
@@ -48,6 +54,7 @@ class Findings:
         self._provenance = provenance(self.F.operator.device)
 
     def results(self) -> Results:
+        """The rows of the table, with what they were measured on."""
         present = {*(self.standalone.seconds if self.standalone else ()), *(self.mace.curves if self.mace else ())}
         hardware = [name for part in (self.standalone, self.mace) if part for name in part.hardware]
         return Results(
@@ -126,10 +133,22 @@ def evaluate(
     unfinished: str | os.PathLike[str] | None = None,
     config: Mapping[str, Any] | None = None,
 ) -> Findings:
-    """Run the stand-alone evaluation and, if the protocol has a prior, the MACE evaluation.
+    """Compare a learned map with the classical ones: in single calls and, if the protocol has a prior, in MACE.
 
-    Given a folder as ``unfinished``, it keeps each finished image there, and a later call with the same map and
-    settings measures only the others. ``config`` holds any settings of yours, which the results then carry.
+    A batch of MACE runs that does not fit on a GPU is halved until it does.
+
+    Args:
+        F: The map, from `ppm.fit` or `ppm.load`.
+        protocol: The images, the prior and the settings.
+        name: What the rows call the operator; by default the name of its class.
+        progress: Called with a stage's name, the work done, and the work in all.
+        unfinished: A folder that keeps each finished image, so that a later call measures only the others. A kept
+            image counts only if the weights, σ, γ, the settings and the image are the same, and the operator and the
+            prior answer a test input as they did.
+        config: Any settings of yours. The results carry them, and ``ppm report`` compares runs by them.
+
+    Raises:
+        InputError: If even one image does not fit in the device's memory.
     """
     folder = None if unfinished is None else Path(unfinished)
     findings = Findings(F, protocol, name or type(F.operator).__name__, config=config or {})

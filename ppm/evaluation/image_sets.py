@@ -20,7 +20,20 @@ SOURCES = ("samples", "div2k", "lodopab", "folder")
 
 @dataclass(frozen=True)
 class ImageSet:
-    """Named images of one operator's input shape. ``label`` says what they are, and ``notes`` what is odd in them."""
+    """A test set. `load_images` reads one from files, or you can make one of your own tensors.
+
+    A blank or constant image gives a warning, and is named in the results' notes. It stays in every mean, except that
+    an all-black one has no error against the truth.
+
+    Attributes:
+        label: What the images are, for the report.
+        names: A name for each image.
+        images: Each has the operator's input shape, such as (channel, height, width), with no batch axis.
+        notes: What is odd in them.
+
+    Raises:
+        InputError: If there is no image, or not one name for each.
+    """
 
     label: str
     names: list[str]
@@ -57,14 +70,27 @@ def load_images(
 ) -> ImageSet:
     """Read test images for ``A``. Only the chosen ones are read, and all of them now, so that a bad one shows at once.
 
+    They are fitted to the operator's input shape:
+
+    - Pictures are cropped at the centre, and scaled up first if they are too small. The samples, CT slices, and
+      pictures for a CT operator are scaled to fit instead.
+    - CT DICOM gets LoDoPaB's preprocessing: the centre 362 × 362, transposed, as (HU · 0.01998 + 20) / 81.35858 clipped
+      to [0, 1]. The sample slices are not transposed.
+    - Any other picture with values outside [0, 1] is scaled into that range.
+    - If the channel counts differ, every channel gets the grey picture. Every slice of a volume gets the same picture.
+
     Args:
         source: ``samples`` ship inside our dependencies. ``div2k`` and ``lodopab`` are the downloaded zip or its
             unpacked folder. ``folder`` is any tree of pictures or DICOM slices.
         A: The operator whose input shape the images get.
         root: Where the files are.
-        count: The most images to take: evenly spaced through LoDoPaB, and otherwise the first.
+        count: The most images to take, or None for all. They are the first, except in LoDoPaB. There they are evenly
+            spaced through the 3,553 slices, without the 31 blank ones that fill up its last file.
         progress: Told how far the reading of LoDoPaB has come.
         cache: A folder that keeps the slices chosen from LoDoPaB's zip, so that it is not inflated again.
+
+    Raises:
+        InputError: If the source is unknown, its files are missing or unreadable, or ``A`` does not take pictures.
     """
     count = None if count is None else whole_number("eval.images", count)
     folder = None if root is None or root == "" else Path(root).expanduser()

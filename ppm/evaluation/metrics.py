@@ -25,7 +25,6 @@ class _MeanOverImages(Metric):
     images: Tensor
 
     def __init__(self, sync_on_compute: bool = True) -> None:
-        """Pass ``sync_on_compute=False`` where only one process of several computes the metric."""
         super().__init__(sync_on_compute=sync_on_compute)
         self.add_state("total", torch.tensor(0.0), dist_reduce_fx="sum")
         self.add_state("images", torch.tensor(0), dist_reduce_fx="sum")
@@ -39,7 +38,16 @@ class _MeanOverImages(Metric):
 
 
 class NRMSE(_MeanOverImages):
-    """‖estimate − reference‖ / ‖reference‖, per image, then averaged."""
+    """The relative error, as a torchmetrics metric::
+
+        ‖estimate − reference‖ / ‖reference‖
+
+    It is taken for each image, and then averaged. ``update(estimate, reference)`` takes batches of one shape,
+    (batch, …), and raises `InputError` if their shapes differ.
+
+    Args:
+        sync_on_compute: Pass False where only one process of several computes the metric.
+    """
 
     def update(self, estimate: Images, reference: Images) -> None:
         _require_one_shape(estimate, reference)
@@ -47,7 +55,16 @@ class NRMSE(_MeanOverImages):
 
 
 class ResidualNRMSE(_MeanOverImages):
-    """Res-NRMSE of a proximal map at v: ‖estimate − reference‖ / ‖reference − v‖, per image, then averaged."""
+    """A proximal map's error at v, as a share of the exact map's step. It is a torchmetrics metric::
+
+        ‖estimate − reference‖ / ‖reference − v‖
+
+    It is taken for each image, and then averaged. ``update(estimate, reference, v)`` takes batches of one shape,
+    (batch, …), and raises `InputError` if their shapes differ.
+
+    Args:
+        sync_on_compute: Pass False where only one process of several computes the metric.
+    """
 
     def update(self, estimate: Images, reference: Images, v: Images) -> None:
         _require_one_shape(estimate, reference, v)

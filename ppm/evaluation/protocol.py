@@ -63,23 +63,34 @@ class Example(NamedTuple):
 
 @dataclass(frozen=True)
 class Protocol:
-    """The settings of both evaluations. The reference map and the learned map take part whatever the lists say.
+    """What to measure: single calls of each method, and MACE with each method as its data step.
+
+    Each image x gives one measurement y = Ax + σw, computed without TF32. The noise w depends only on ``seed`` and the
+    image's position, so every method sees the same y.
+
+    The methods are ``analytic``, ``gauss_newton``, ``cg``, ``gd`` (with exact line search), ``ppm``, ``ppm_refined``,
+    ``ppm_warm`` and ``cg_warm``. The reference and ``ppm`` always take part, and a method that the operator lacks is
+    left out. The reference is the closed form, or else CG to a true residual of 1e-6. For a nonlinear operator it is
+    Gauss–Newton, which ``cg_warm`` then uses too.
 
     Attributes:
-        images: The test set.
-        prior: MACE's other agent. None leaves MACE out.
+        images: The test set, as `load_images` gives it.
+        prior: MACE's denoiser: any function from a batch of images to another of that shape. None leaves MACE out.
         seed: Of the measurement noise.
-        methods: The maps to compare on their own.
-        mace_methods: The maps to compare as MACE's data agent.
+        methods: The methods to compare in single calls.
+        mace_methods: The methods to compare in MACE. Each costs one call of the prior per image and iteration.
         mace_images: How many of the first images go through MACE; None is all, and 0 leaves MACE out.
-        mace_iterations: Of the Mann iteration.
-        mace_rho: Its step.
-        mace_data_weight: The data agent's weight μ. The prior has 1 − μ.
-        rtol: The relative residual at which CG and gradient descent stop.
+        mace_iterations: The length of MACE's Mann iteration.
+        mace_rho: That iteration's step ρ.
+        mace_data_weight: The data step's weight μ. The prior has 1 − μ.
+        rtol: The relative residual at which ``cg`` and ``gd`` stop, unless they are the reference.
         max_iter: Their most steps.
-        refine_tol: The Res-NRMSE to which the refined map is certified.
-        warm_steps: Steps per call of the warm-started agents.
+        refine_tol: The Res-NRMSE to which ``ppm_refined`` is certified.
+        warm_steps: Steps in each call of ``ppm_warm`` and ``cg_warm``.
         sigma: The noise of the test measurements, if it is not the σ that the map assumes.
+
+    Raises:
+        InputError: If a method is unknown, or a number is out of its range.
     """
 
     images: ImageSet

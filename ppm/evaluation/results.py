@@ -25,10 +25,25 @@ _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 @dataclass(frozen=True)
 class Row:
-    """One method's figures, each a mean over the images. Errors are fractions; None was not measured.
+    """One method's figures, each a mean over the images. Errors are fractions, and None was not measured.
 
-    ``mace_s`` is a whole MACE run on one image, and ``mace_data_ms`` the part of it spent in the data agent. The
-    method ``start`` is the image that MACE starts from.
+    P is the method's map and F the reference, in float64. Both are called at the operator's first guess v. Where v
+    already fits y, as in inpainting, ``res_nrmse`` would be 0 / 0, so noise of size γ is first added to v.
+
+    MACE runs on several images and methods together. Their data steps are timed one by one, and each is charged an
+    equal share of the prior's time. So ``mace_s`` falls with the number of cores.
+
+    Attributes:
+        operator: The operator's name.
+        method: One of the methods that `Protocol` lists, or ``start`` for the image that MACE starts from.
+        res_nrmse: ‖P(v; y) − F(v; y)‖ / ‖F(v; y) − v‖, for one call.
+        prox_ms: That call's time: for each image, the median of up to nine calls, after a warm-up.
+        mace_nrmse_ref: ‖x_P − x_F‖ / ‖x_F‖, where x_P is MACE's result with P.
+        mace_nrmse_gt: ‖x_P − x‖ / ‖x‖, on the part of the true image x that y shows.
+        mace_s: The time of one MACE run on one image.
+        mace_data_ms: The part of that time spent in data steps.
+        mace_psnr: Of x_P against x, in dB. The peak is 1, unless x reaches beyond [0, 1].
+        mace_ssim: Of the same pair, with a Gaussian window of 11 pixels, averaged over channels and slices.
     """
 
     operator: str
@@ -45,15 +60,30 @@ class Row:
 
 @dataclass(frozen=True)
 class Results:
-    """The rows, and what they were measured on.
+    """The rows of one evaluation, and what they were measured on. These are the fields of ``results.json``.
 
     Attributes:
-        settings: The protocol's other numbers.
-        notes: What a reader must know of the test set.
+        rows: A `Row` for each method.
+        operator: The operator's name.
+        sigma: The map's σ.
+        gamma: The map's γ.
+        network: The network's name.
+        reference: The method that the others are measured against.
+        test_set: What the images are.
+        images: Their names.
+        mace_images: How many of the first went through MACE.
+        prior: MACE's denoiser, or None without MACE.
+        hardware: The machine. It names both if the evaluation was interrupted and went on elsewhere.
+        settings: The other numbers of the `Protocol`.
+        notes: What a reader must know of the test set, such as its blank images.
         refined: Whether σ/γ is outside the map's range, so that ``ppm`` is an iteration and not one network call.
         config: The resolved config of the training, with the ``eval`` and ``prior`` of this evaluation.
-        identity: The weights, the images, the operator and the prior. Results before version 3 have None.
-        provenance: The versions, device, command and commit of this evaluation.
+        identity: The SHA-256 of the weights and of the images, and what the operator and the prior make of a test
+            input. Results before version 3 have None.
+        provenance: The versions of deep-ppm, torch, Lightning and ASTRA, the device, the command, and the Git commit
+            of the folder that it was typed in. For a queued job, that is the commit at its submission. ``clean`` is
+            false if a tracked file was changed or a Python file was untracked. ``run.json`` has the same for each
+            start of a training.
     """
 
     rows: list[Row]
@@ -75,14 +105,22 @@ class Results:
     provenance: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def row(self, method: str) -> Row | None:
+        """The row of ``method``, such as ``"ppm"``, or None if it was not measured."""
         return next((row for row in self.rows if row.method == method), None)
 
     def save(self, folder: Path) -> None:
+        """Write ``results.json`` and ``results.csv`` into ``folder``."""
         write_csv(folder / "results.csv", [dataclasses.asdict(row) | {"refined": self.refined} for row in self.rows])
         write_json(folder / "results.json", dataclasses.asdict(self))
 
     @classmethod
     def load(cls, folder: Path) -> "Results":
+        """Read the ``results.json`` in ``folder``.
+
+        Raises:
+            InputError: If it is damaged, or from a newer version.
+            OSError: If it cannot be opened.
+        """
         path = folder / "results.json"
         try:
             stored = json.loads(path.read_text(encoding="utf-8-sig"))

@@ -32,9 +32,17 @@ _PRIOR_NAMES = {"BM3D": "bm3d", "TotalVariation": "tv", "LearnedPrior": "learned
 
 @dataclass(frozen=True)
 class ComparedRun:
-    """A run, with its results or the reason that it has none.
+    """A run for `write_comparison`, with its results or the reason that it has none.
 
-    ``choices`` is the run's config, nested or by dotted key. It counts only if the results carry none of their own.
+    Attributes:
+        name: What the report calls the run.
+        operator: The operator's name.
+        sigma: Its σ, or None if that is unknown.
+        gamma: Likewise its γ.
+        choices: Its config, nested or by dotted key. This counts only if the results carry no config of their own.
+        state: ``pending``, ``running``, ``interrupted``, ``failed`` or ``finished``.
+        results: Its `Results`, if it has any.
+        reason: Why it has none.
     """
 
     name: str

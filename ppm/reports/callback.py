@@ -32,16 +32,20 @@ def evaluation_callbacks(
 ) -> list[Callback]:
     """Callbacks for any Trainer, which evaluate a `PPMModule`'s best weights when ``fit`` ends.
 
-    The operator, σ and γ are the module's. Afterwards the last callback holds the ``results``.
+    The operator, σ and γ are the module's. Afterwards the last callback holds the ``results``. Every logger gets the
+    numbers, as ``eval/ppm/res_nrmse`` and so on, and W&B also gets the table and the figures.
 
     Args:
         protocol: The images, the prior and the settings. By default the samples, with total variation at γ.
         folder: Where the files go. By default ``evaluation`` in the Trainer's ``log_dir``.
         name: What the rows call the operator.
-        every_n_epochs: Also run the stand-alone evaluation during training, into ``evaluations/epoch_NNNN``.
+        every_n_epochs: Also measure single calls during training, into ``evaluations/epoch_NNNN``.
         mace_every_n_epochs: The same for the MACE evaluation.
         show: Print the progress and the table.
-        config: Any settings of yours, which the results then carry. A comparison finds its axes in them.
+        config: Any settings of yours, which the results then carry. ``ppm report`` compares runs by them.
+
+    Raises:
+        InputError: If ``protocol`` is not a `Protocol`, or a period is not a positive whole number.
     """
     if protocol is not None and not isinstance(protocol, Protocol):
         raise InputError(
@@ -58,7 +62,15 @@ def evaluation_callbacks(
 
 
 class EvaluationReport(Callback):
-    """Writes and logs what the callbacks before it have measured, and keeps the latest ``results``."""
+    """A callback that writes and logs what those before it have measured. `evaluation_callbacks` makes one.
+
+    Args:
+        evaluation: The `Evaluation` that it shares with them.
+        show: Print the table.
+
+    Attributes:
+        results: The latest `Results`. After ``fit``, every process has them.
+    """
 
     def __init__(self, evaluation: Evaluation, show: bool = False) -> None:
         self.evaluation = evaluation

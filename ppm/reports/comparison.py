@@ -28,7 +28,19 @@ _SEEDS = "A circle for each seed, and a bar for their mean ± deviation. The bes
 
 
 def write_comparison(jobs: Sequence[ComparedRun], folder: Path, published: bool = False) -> list[Table]:
-    """Compare runs along whatever settings differ between them.
+    """Compare runs along whatever settings differ between them, as ``ppm report`` does.
+
+    A setting is any key of the config that can change a figure, the content of the test set, or a key that was changed
+    in mid-run. Where many differ, those that merely follow a choice, as a recipe does its model, are named below the
+    table and get no column.
+
+    Results that differ only in their seeds form a series: one line, with the mean ± the sample standard deviation. A
+    copy of a result counts once. If one config and seed gave two outcomes, as after an edit of your code, they are kept
+    apart. Among series that were given the same measurements, the best is the one whose MACE ends nearest the truth or,
+    without MACE, whose Res-NRMSE is lowest. A note says when its lead is less than a deviation.
+
+    ``runs.csv`` has a row for each run, with the learned map's figures. ``results.csv`` and ``results.json`` have one
+    for each method too. A null setting is an empty cell, so in pandas group by ``series``, or pass ``dropna=False``.
 
     Args:
         jobs: The runs, each under a name of its own.

@@ -24,9 +24,20 @@ _FILES = (
 
 
 def write_report(findings: Findings, folder: str | os.PathLike[str]) -> list[Path]:
-    """Write the results, the figures and the page, and return the figures' paths.
+    """Write the files of one evaluation.
 
-    What an earlier evaluation left in ``folder`` is kept, in ``earlier/1``, ``earlier/2`` and so on.
+    - ``results.json`` holds the `Results`, and ``results.csv`` their rows.
+    - ``figures/proximal_map.png`` shows the truth, y, the reference, the learned map and its error, for up to three
+      images. ``figures/mace.png`` does so for MACE. Each panel says what its error is measured against.
+    - ``figures/convergence.png`` plots each method's error against the truth over time.
+    - ``report.html`` holds the table and the figures in one file.
+
+    Args:
+        findings: What `evaluate` returned.
+        folder: Where they go. Those of earlier evaluations are kept, in ``earlier/1``, ``earlier/2`` and so on.
+
+    Returns:
+        The paths of the figures.
     """
     folder = Path(folder)
     results = findings.results()

@@ -13,7 +13,7 @@ from tests.scans import save_volume
 ROOT = Path(__file__).parents[2]
 # The pages of each command, and command lines whose choices bring all of its keys between them.
 COMMANDS = {
-    "train": (["configs", "cluster"], ["launcher=slurm_a100 logger=wandb"]),
+    "train": (["configs", "cluster", "sweeps", "wandb", "resuming"], ["launcher=slurm_a100 logger=wandb"]),
     "evaluate": (["evaluation"], [""]),
     "reconstruct": (["reconstruct"], ["operator=deblur", "operator=sr", "operator=xct"]),
     "report": ([], [""]),
