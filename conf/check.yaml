@@ -14,10 +14,10 @@ hydra:
       ppm check [key=value ...]    tests this machine, and contacts no server
 
       It prints the versions, each device or why CUDA is unusable, and the mode in which W&B would start. Then it trains
-      a small DRUNet for 12 steps at 16 x 16, for deblurring and for CT. It exits with status 1 unless all of these pass:
+      a small DRUNet for 12 steps at 16 x 16, for deblurring and, with ASTRA, for CT. Its status is 1 unless these pass:
 
         train    The Res-NRMSE falls by a tenth, and the gradient on the same noise is within 0.1 % of the CPU's.
         resume   From a checkpoint halfway, the weights move as in the unbroken run: exactly on a CPU, to 10 % on a GPU.
-        solve    An answer certified to 0.1 % is that near the CPU's float64 reference.
+        solve    An answer certified to 0.1 % is within 0.11 % of the CPU's float64 reference.
 
       $CONFIG
