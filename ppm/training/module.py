@@ -36,7 +36,16 @@ _JUDGED_SAMPLES = 4
 
 
 class PPMModule(ResumableModule):
-    """Trains ``network`` to give the correction of ``problem``'s proximal map. Callbacks can monitor ``METRICS``."""
+    """The LightningModule that trains a map. Make one with `for_operator`.
+
+    The operator moves to the Trainer's device, and the noise is drawn there. Each sample is a function of the seed and
+    its number, so a resumed run sees the same noise, and under DDP the ranks share each batch. Within an epoch the host
+    reads from the device only for a checkpoint and, every 25 steps, for the loss.
+
+    The last weights are always validated, whatever the Trainer's period. With ``EMAWeightAveraging`` or
+    ``StochasticWeightAveraging``, the average is what is validated and kept. A checkpoint with another σ, γ, seed or
+    loss cannot be resumed: start from its weights with ``init``.
+    """
 
     problem: Problem
     network: Network
@@ -80,9 +89,23 @@ class PPMModule(ResumableModule):
     ) -> Self:
         """A module for a Trainer of your own, to be fitted on ``NoiseDataModule.for_module(module)``.
 
-        ``model`` and ``init`` are as for `ppm.fit`, but a module of your own is trained in place. ``recipe`` changes
-        fields of the model's quick `Recipe`, such as ``batch``, ``loss`` or ``optimizer``. The learning rate's schedule
-        spans its ``steps`` or ``epochs`` if you give one, else the Trainer's ``max_steps`` or ``max_epochs``.
+        The learning rate's schedule spans ``steps`` or ``epochs`` if you give one, else the Trainer's ``max_steps`` or
+        ``max_epochs``, else the recipe's steps. Lightning's default of 1,000 epochs counts as not set. Training stops
+        at the schedule's end.
+
+        Args:
+            A: The operator.
+            sigma: The noise in y, or a range (low, high).
+            gamma: How far the map may move from v, or a range.
+            model: As for `ppm.fit`, but a module of your own is trained in place.
+            seed: Fixes the first weights and the noise.
+            hardware: The precision and the size of a backward pass. These stand in for the Trainer's ``precision`` and
+                ``accumulate_grad_batches``.
+            init: Weights to start from, as for `ppm.fit`.
+            **recipe: Fields of the model's quick `Recipe` to change, such as ``batch``, ``loss`` or ``optimizer``.
+
+        Raises:
+            InputError: If a value is out of its range, or the model does not suit the operator.
         """
         module = cls(*set_up(A, sigma, gamma, model, seed, recipe, {}, init), hardware or Hardware(), Ranks())
         module.takes_the_trainers_length = module.network.learns and not recipe.keys() & {"steps", "epochs"}
