@@ -27,7 +27,7 @@ from ppm.pipeline.settings import Settings, choose_settings
 from ppm.prox import ConvergenceWarning
 from ppm.reconstruction.mace import Agent, mace_in_turn
 from ppm.reconstruction.priors.turns import EveryOtherTurned
-from ppm.reconstruction.priors.volumes import DIRECTIONS
+from ppm.reconstruction.priors.volumes import DIRECTIONS, PlanesInTurn
 
 RHO = 0.7
 
@@ -155,7 +155,7 @@ class Reconstructor:
         agent = DataAgent(self._data_step, data)
         start = initial_guess(A, self._sensitivity, data)
         if self._fuses_planes:
-            prior = self._prior_agent(level, unit, volumes.views(A, self.options))
+            prior = self._prior_agent(level, unit, PlanesInTurn)
             estimates = volumes.volume_estimates(A, agent, prior, start, level, self.options)
             course = Course(estimates, DIRECTIONS, volumes.PATIENCE)
             del estimates

@@ -4,7 +4,7 @@ The constants were chosen on the generated volumes of benchmarks/phantoms.py, un
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from torch import Tensor
 
@@ -18,13 +18,13 @@ from ppm.preparation.levels import quantile
 from ppm.prox import ProximalMap
 from ppm.reconstruction import BM3D, LearnedPrior
 from ppm.reconstruction.mace import Agent, mace_in_turn
-from ppm.reconstruction.priors.volumes import PlanesInTurn, mean_of_turns
+from ppm.reconstruction.priors.volumes import mean_of_turns
 
 # A thinner volume has too little in its other planes for a denoiser to work on.
 _THINNEST = 12
 _STEP, _POWER, _LEAST_STEP, _SMOOTHING, _MOST_SPREAD = 0.12, 0.38, 0.65, 1.5, 2.0
 _RHO, _ROUGH_ITERATIONS, _ROUGH_PRIOR = 0.7, 2, {"name": "tv", "strength": 0.25, "iterations": 6}
-_STACK_STEP, _STACK_SMOOTHING, _STACK_RHO, _STACK_ITERATIONS, _HELD = 0.3, 1.8, 0.9, 24, 3
+_STACK_STEP, _STACK_SMOOTHING, _STACK_RHO, _STACK_ITERATIONS = 0.3, 1.8, 0.9, 30
 _PILOT_STEP, _PILOT_ITERATIONS = 1.3, 10
 PATIENCE = 2.0
 """A volume has settled at this many times the movement at which a picture has."""
@@ -63,33 +63,12 @@ def volume_estimates(
 ) -> Iterator[Images]:
     """MACE's estimates, after some iterations with a rough prior, which gain as much for a fraction of the cost."""
     if _is_stack(A, options):
-        rough, count, rho, every = _without_negatives, _STACK_ITERATIONS, _STACK_RHO, _HELD
+        rough, count, rho = _without_negatives, _STACK_ITERATIONS, _STACK_RHO
     else:
-        rough = prior_agent(_ROUGH_PRIOR, level, 1.0, options.nonnegative, A)
-        count, rho, every = _ROUGH_ITERATIONS, _RHO, 1
+        rough, count, rho = prior_agent(_ROUGH_PRIOR, level, 1.0, options.nonnegative, A), _ROUGH_ITERATIONS, _RHO
     priors = itertools.chain([rough] * count, itertools.repeat(prior))
     estimates = mace_in_turn(data_agent, lambda v: next(priors)(v), start, rho)
-    return mean_of_turns(itertools.islice(estimates, count + every - 1, None, every))
-
-
-def views(A: Operator, options: Options) -> Callable[[Agent], Agent]:
-    """How the denoiser of `volume_estimates` meets the volume."""
-    return (lambda denoiser: _Held(PlanesInTurn(denoiser))) if _is_stack(A, options) else PlanesInTurn
-
-
-class _Held:
-    """Removes the noise that the denoiser last found, for a few calls in a row.
-
-    Meanwhile the cheap data steps put back the faint, wide light that the denoiser and the floor at zero have moved.
-    """
-
-    def __init__(self, denoiser: Agent) -> None:
-        self._denoiser, self._calls = denoiser, itertools.count()
-
-    def __call__(self, v: Images) -> Images:
-        if next(self._calls) % _HELD == 0:
-            self._noise = v - self._denoiser(v)
-        return v - self._noise
+    return mean_of_turns(itertools.islice(estimates, count, None))
 
 
 def _is_stack(A: Operator, options: Options) -> bool:
