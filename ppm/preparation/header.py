@@ -1,5 +1,6 @@
 """What a scan's file says of its instrument, where the user says nothing else."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -26,6 +27,10 @@ def believe(scan: Scan, given: ScanOptions) -> tuple[ScanOptions, dict[str, str]
         given = replace(given, **unset)  # type: ignore[arg-type]
         distances = ", ".join(f"{key} {value:.5g}" for key, value in given.fan().items())
         assumed["geometry"] = f"the file's fan: {distances} (operator=xct_fourier makes it parallel)"
+        # A short arc has no opposite rays, and the centres of mass alone hardly fix its axis.
+        if given.center is None and scan.angles is not None and scan.angles.max() - scan.angles.min() < math.pi:
+            given = replace(given, center=(scan.sinograms.shape[-1] - 1) / 2)
+            assumed["geometry"] += "; over so short an arc, its axis is taken in the detector's middle"
     if size := pixel_size(origin, given.fan()):
         assumed["pixel"] = f"{describe_length(size)}, from the file"
     return given, assumed

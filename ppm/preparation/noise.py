@@ -132,7 +132,7 @@ def with_model_error(
     if error < max(sigma / 2, LEAST_NOISE * contrast(y)):
         return None, {}
     error = min(error, most) * math.sqrt(min(len(angles) / _MANY_VIEWS, 1))
-    sentence = f"too sharp for the pixels, which counts as an error of {error:.2g} beside a noise of {sigma:.2g}"
+    sentence = f"detail finer than the pixels counts as an error of {error:.2g} beside a noise of {sigma:.2g}"
     return max(math.hypot(sigma, error), LEAST_NOISE * contrast(y)), {"edges": f"{sentence} (sigma sets both)"}
 
 

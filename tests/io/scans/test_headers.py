@@ -232,3 +232,12 @@ def test_a_lock_is_named_also_behind_a_link(tmp_path):
             with pytest.raises(ValueError, match=r"a.h5 is locked by a program"):
                 read_scan(tmp_path / name)
     np.testing.assert_array_equal(read_scan(tmp_path / "link.h5").sinograms, SINOGRAMS)
+
+
+def test_a_short_arc_has_its_axis_where_its_file_says(tmp_path):
+    degrees, fan = np.arange(31) * 2.0, {"distanceSourceOrigin": 400, "distanceSourceDetector": 500, "pixelSize": 0.2}
+    sinogram = np.tile(np.sqrt((20**2 - (np.arange(64) - 34) ** 2).clip(0)) / 20, (31, 1))
+    scipy.io.savemat(tmp_path / "a.mat", {"sinogram": sinogram, "angles": degrees, **fan})
+    plan = plan_scan(read_scan(tmp_path / "a.mat"))
+    assert (plan.center, plan.geometry["source_distance"]) == (31.5, pytest.approx(2500))
+    assert plan_scan(read_scan(tmp_path / "a.mat"), center=34).center == 34
