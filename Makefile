@@ -71,6 +71,7 @@ benchmark: .venv/.installed-benchmark
 	$(BIN)/python -m benchmarks.ranges
 	$(BIN)/python -m benchmarks.false_alarms
 	$(BIN)/python -m benchmarks.varying
+	$(BIN)/python -m benchmarks.cone
 	if test -d "$${PPM_TEST_DATA:-../shared/data}"; then \
 		for name in dpir sampling whole; do $(BIN)/python -m benchmarks.$$name || exit; done; \
 		else echo "DPIR's tests, error bars and whole reconstructions are left out: set PPM_TEST_DATA."; fi

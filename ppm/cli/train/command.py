@@ -30,6 +30,9 @@ _SECONDS_FOR_SLURM_TO_ACT = 600
 
 def main() -> None:
     line, import_paths = read_command_line(sys.argv[1:])
+    # The default network is for planes. The operator's config cannot say so, since `ppm reconstruct` has no models.
+    if "operator=cone" in line.overrides and not any(one.startswith("model=") for one in line.overrides):
+        line.overrides.append("model=auto")
     run_command(Train(import_paths), line)
 
 
