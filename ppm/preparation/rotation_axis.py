@@ -87,8 +87,9 @@ def match_fan(sinograms: Sinograms, angles: Float[Tensor, " view"], center: floa
     The ray at the angle γ in view θ is the ray at −γ in view θ + π − 2γ. ``focal_length`` is the distance from the
     source to the detector, in columns. The difference is relative to the variance, and infinite without such pairs.
     """
-    theta, order = angles.sort()
-    theta, sinogram = theta.numpy(), scipy.ndimage.gaussian_filter1d(sinograms.mean(0)[order].double().numpy(), 1.5)
+    order = angles.argsort()
+    theta = angles[order].numpy()
+    sinogram = scipy.ndimage.gaussian_filter1d(sinograms.mean(0)[order].double().numpy(), 1.5)
     views, columns = np.arange(len(theta)), np.arange(sinogram.shape[1])
 
     def difference(c: float) -> float:
