@@ -53,7 +53,7 @@ class Stack:
                 _from_the_end(part, side) if flip else part
                 for part, side, flip in zip(window, self.shape[1:], flips, strict=True)
             )
-            return (np.flip(page, np.flatnonzero(flips).tolist()) for page in self.read(pages, (rows, columns)))
+            return (np.flip(page, tuple(np.flatnonzero(flips))) for page in self.read(pages, (rows, columns)))
 
         return replace(self, read=read) if any(flips) else self
 

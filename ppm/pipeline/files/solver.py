@@ -42,7 +42,7 @@ class Solver:
     report: Callable[[Mapping[str, str]], None]
     progress: Callable[[int, str], AbstractContextManager[Callable[[float], None]]]
     exhibit: Callable[[Exhibit], None] | None = None
-    sampling: dict[str, int] | None = None
+    sampling: dict[str, Any] | None = None
 
     def reconstructor(self, A: Operator, **keywords: Any) -> Reconstructor:
         options = self.options | keywords
@@ -86,7 +86,7 @@ def std_note(note: str) -> str:
 
 
 def solve(
-    reconstructor: Reconstructor, y: Tensor, weights: Tensor | None, progress: Callable[[float], None]
+    reconstructor: Reconstructor, y: Tensor, weights: Tensor | None, progress: Callable[[float], object]
 ) -> tuple[Tensor, Tensor | None, Outcome]:
     """The images, their standard deviation if they were sampled, and their outcome.
 
