@@ -46,6 +46,23 @@ class WrittenAngles(NamedTuple):
 def read_angles(path: FilePath, unit: str | None = None) -> Float[Tensor, " views"]:
     """Read projection angles from a text, .npy or MATLAB file, and return them in radians, as float64.
 
+    A table has its angles in the column headed ``angle`` or ``theta``, or beside one that numbers the views. A file
+    names its unit as ``deg``, ``°`` or ``rad``. Steps of the golden angle in radians are recognised, whatever their
+    span. A stated unit that goes against the angles' span gets a warning.
+
+    Text, for kernels too, may have:
+
+    - UTF-8, UTF-16 with or without a byte-order mark, UTF-32 with one, or a legacy code page, and any line ending.
+    - Commas, semicolons, tabs, spaces or ``|`` between its numbers.
+    - Decimal points or commas, quotes, exponents with ``E`` or ``D``, and fractions such as ``1/16``.
+    - Code, as in ``k = [1 2; 3 4] / 10;``, ``array([0., 45.])`` or ``c(0, 45)``.
+    - Titles, headings, comments (``#``, ``%``, ``//``), columns of words, and the labels of pandas and R, all skipped.
+    - A count first, if it equals the number of the others and breaks their order, or a size such as ``3 3``.
+
+    No number is dropped unless the layout proves it to be a label, a count or a comment. So the lines ``0,0``, ``1,2``,
+    ``2,4`` are refused, since they may be numbered angles or decimals. So is a ``0`` above ``45.0`` and ``90.0``, which
+    may be an angle or pandas' heading.
+
     Args:
         path: One angle to a line, all on one line, or a table with a column of angles.
         unit: "degrees" or "radians". By default it is the unit that the file names; failing that, degrees if the

@@ -14,7 +14,10 @@ def is_image_name(name: FilePath) -> bool:
 
 
 def list_images(folder: FilePath, *, recursive: bool = False) -> list[Path]:
-    """The pictures in a folder, in natural order: 2.png before 10.png. A folder without any is a ``ValueError``."""
+    """The pictures in a folder, in natural order: 2.png before 10.png. A folder without any is a ``ValueError``.
+
+    Hidden files, ``._*``, ``__MACOSX`` and ``Thumbs.db`` are left out. The case of a suffix does not matter.
+    """
     return list_files(folder, PICTURE_FORMATS, recursive=recursive)
 
 

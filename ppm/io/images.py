@@ -37,6 +37,14 @@ def read_image(source: Source, *, page: int = 0, name: str | None = None) -> Flo
     Integer pictures are scaled so that white is 1. Float pictures keep their values, and DICOM has the units of its
     rescale: Hounsfield units for CT. A palette and CMYK become RGB, and alpha is left out.
 
+    - Signed integers are divided by their largest positive value, so zero stays zero.
+    - A TIFF may be compressed or planar, in either byte order. One tagged WhiteIsZero is inverted.
+    - DICOM needs no suffix, and may be plain, RLE, JPEG, JPEG Lossless, JPEG-LS or JPEG 2000. In CT, padding and
+      anything below −1024 become −1024. Other slices without a rescale are scaled by their stored bits. ``MONOCHROME1``
+      is inverted, so that bright is large, unless it is CT with a rescale to Hounsfield units.
+    - In a ``.npy`` file, a last axis of 1, 3 or 4, or else a leading one of 1 or 3, counts as channels. Any other 3-D
+      array is a stack. 64-bit integers keep their values.
+
     Args:
         source: A path, a file's bytes, or an open binary file such as a member of a zip.
         page: Which picture of a stack, from 0.

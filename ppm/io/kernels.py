@@ -34,7 +34,7 @@ def read_kernel(path: FilePath, index: int | None = None) -> Float[Tensor, "*dep
 
     Args:
         path: A picture, or a .npy, MATLAB or text file.
-        index: Which kernel, from 0, of a file that holds several.
+        index: Which kernel, from 0, of a file that holds several in variables, cells, pages or a 3-D array.
     """
     with opened(path) as (file, name):
         kernels = _kernels(file, name)

@@ -46,6 +46,48 @@ def open_scan(
 ) -> ScanFile:
     """Open a scan of any size, to be read in blocks of detector rows.
 
+    Only the rows that are asked for are held in memory, except from MATLAB files, which are loaded whole. What a header
+    says is in the scan's ``origin``, and `prepare_scan` applies it.
+
+    A folder
+        The projections lie in it or in a folder just below. Files and subfolders named with ``flat``, ``white``,
+        ``ff``, ``ob``, ``ref`` or ``gain`` are flat fields, and those with ``dark``, ``df`` or ``offset`` dark ones.
+        The angles' file is named with ``angle``, ``theta`` or ``tilt``. A list that repeats its end angles for the
+        fields is trimmed. Without a list, a gap in the numbering is an error. Pictures of another name are left out,
+        with a warning.
+    Flat and dark fields
+        Of an HDF5 or MATLAB file, the frames that are marked or named as that field are averaged, or else its only
+        frames. A flat field in the shape of a single sinogram is a blank scan, with one value for each reading.
+    HDF5
+        External links, virtual datasets and hdf5plugin's filters are read. If a link's target is missing, give
+        ``flat``, ``dark`` or ``angles`` yourself. A chunk with a filter is unpacked whole, and one without may have
+        any size. A file that its writer still holds open is refused.
+    Data Exchange
+        Where tomoscan stored one blank frame as a field, ``dark_field_value`` or ``flat_field_value`` is its level.
+    NeXus
+        Without ``rotation_angle``, a list of the right length that is named like an angle is used. Frames are flipped
+        back by ``x_flipped``, ``y_flipped`` or a half turn in the detector's ``transformations``. An entry whose
+        ``version`` is 1.x has the ESRF's older axes.
+    MATLAB
+        The number of angles says which axis has the views, and pages are on the last. HelTomo's
+        ``distanceSourceOrigin``, ``distanceSourceDetector`` and ``pixelSizePost`` make it a fan beam, whose axis is
+        taken in the middle if it turns less than 180°. In the command, ``operator.source_distance`` replaces that
+        geometry, and ``operator=xct_fourier`` makes it parallel.
+    MRC
+        The tilts are about the pictures' vertical. They come from the ``.tlt``, else the ``.rawtlt``, else an extended
+        header of SerialEM, Agard or FEI, and are never guessed. A ``Tilt axis angle`` more than a pixel off the
+        vertical is refused, unless the name or a later title says that it was aligned, or you set ``transpose``.
+        128 is added to bytes that IMOD flags as signed, or that go below zero, and 32,768 to 16-bit values whose mean
+        is below −8,192. ``dark=128`` takes the 128 off again, and ``dark=-128`` adds it.
+    TIFF
+        Counts tagged WhiteIsZero are not inverted, since ImageJ sets that tag for display. A stack of fewer than 8
+        detector rows needs no ``stack``.
+    The pixel size
+        It is read from NeXus (``x_pixel_size``, the sample's before the detector's), Data Exchange
+        (``objective/resolution``, ``actual_pixel_size_x``), HelTomo, MRC (unless it is 1 Å), DICOM, and TIFF (unless
+        it is 72 or 96 dpi). For a fan that you describe yourself, it is the file's over ``detector_spacing``, and is
+        left out if ``detector_distance`` is 0.
+
     Args:
         path: Data Exchange, NXtomo, MRC, MATLAB or Nikon; a sinogram or a stack; or a folder of views.
         rows: Which detector rows.
