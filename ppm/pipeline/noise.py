@@ -14,6 +14,7 @@ from ppm.preparation.levels import contrast, quantile
 from ppm.preparation.noise import LEAST_NOISE, Noise, measure_noise, typical_root, with_coarse_level
 
 FAR_ABOVE_THE_NOISE = 3.0
+_FAR_ABOVE_IF_ALIASED = 2.0  # σ is then well above the noise itself, and a good fit leaves at most 1
 
 
 def choose_sigma(
@@ -32,7 +33,14 @@ def choose_sigma(
     return noise.sigma, f"estimated from broad features, as neighbouring {how}"
 
 
-def measure_misfit(A: Operator, x: Images, data: WeightedData, sigma: float) -> tuple[PerImage, Tensor]:
+def is_aliased(A: Operator, options: Options) -> bool:
+    """Whether σ also covers the detail of a scan that its pixels cannot hold."""
+    return A.measures_projections and options.least_noise is not None
+
+
+def measure_misfit(
+    A: Operator, x: Images, data: WeightedData, sigma: float, aliased: bool = False
+) -> tuple[PerImage, Tensor]:
     """For each image, the RMS of the weighted residual over σ, and whether the noise accounts for that."""
     fitted = torch.cat([A(plane[None]) for plane in x.reshape(-1, *A.input_shape)]).view(data.y.shape)
     squares = fitted.sub_(data.y).div_(sigma).square_().flatten(1)
@@ -41,7 +49,7 @@ def measure_misfit(A: Operator, x: Images, data: WeightedData, sigma: float) -> 
     else:
         W = data.weights.flatten(1)
         misfit = ((W * squares).sum(1) / (W > 0).sum(1).clamp_min(1)).sqrt()
-    return misfit, misfit <= FAR_ABOVE_THE_NOISE
+    return misfit, misfit <= (_FAR_ABOVE_IF_ALIASED if aliased else FAR_ABOVE_THE_NOISE)
 
 
 def noise_of(A: Operator, sensitivity: Sensitivity, data: WeightedData, start: Images) -> Noise:

@@ -18,7 +18,7 @@ from ppm.pipeline.data import WeightedData, checked_data, shaped_like
 from ppm.pipeline.data_step import DataAgent, DataStep, choose_data_step
 from ppm.pipeline.initial_guess import initial_guess
 from ppm.pipeline.iteration import UNSETTLED, Course, Report, converge, reporting
-from ppm.pipeline.noise import measure_misfit
+from ppm.pipeline.noise import is_aliased, measure_misfit
 from ppm.pipeline.options import Options
 from ppm.pipeline.priors import Prior, Views, is_learned, name_of, or_default, prior_agent, suited
 from ppm.pipeline.result import MisfitWarning, Result, complaint, span
@@ -133,8 +133,7 @@ class Reconstructor:
         return choose_data_step(self.operator, settings, self.options, sample)
 
     def _prior_agent(self, level: float, unit: float, views: Views | None = None) -> Agent:
-        is_aliased = self.operator.measures_projections and self.options.least_noise is not None
-        prior = suited(self._prior, self._sensitivity.blindness, is_aliased)
+        prior = suited(self._prior, self._sensitivity.blindness, is_aliased(self.operator, self.options))
         return prior_agent(prior, level, unit, self.options.nonnegative, self.operator, views)
 
     def _solve_all(self, data: WeightedData, report: Report) -> tuple[_Batch, str]:
@@ -169,7 +168,7 @@ class Reconstructor:
         x, iterations, settled = converge(course, level, self.options.iterations, report)
         accuracy = f"; {agent.accuracy()}" if certify else ""
         del course, agent
-        misfit, explained = measure_misfit(A, x, data, self.settings.sigma / unit)
+        misfit, explained = measure_misfit(A, x, data, self.settings.sigma / unit, is_aliased(A, self.options))
         return _Batch(x * unit, iterations, settled, misfit, explained), accuracy
 
     def _account(self, whole: _Batch, accuracy: str) -> dict[str, str]:
