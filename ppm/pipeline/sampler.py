@@ -35,6 +35,9 @@ COUNT, LEVELS = 16, 48
 _ENDS, _ENDS_OF_A_SCAN, _BETA = (2.2, 0.2), (1.2, 0.15), 0.5
 # The denoiser is told this share of the level. The spread grows by about 3 % for each 1 % less.
 _TOLD, _TV_TOLD = 0.95, 0.52
+# In pictures, the learned prior invents too much at high levels and too little at low ones. So there the share follows
+# a power of γ, which is taken over the image's contrast.
+_USUAL_GAMMA, _TOLD_POWER, _TOLD_LIMITS = 0.115, 0.1, (0.9, 1.05)
 
 
 def sample(
@@ -169,7 +172,7 @@ class Sampler(Reconstructor):
     def _denoiser(self, unit: float) -> Callable[[Images, float], Images]:
         """D(x, t). It is not damped, which would narrow the spread: fresh noise keeps patterns from growing."""
         prior, level = suited(self._prior, blindness=0), self.settings.prior_sigma / unit
-        told = self.options.strength * (_TV_TOLD if is_total_variation(prior) else _TOLD)
+        told = self.options.strength * self._told_share()
         agent_at = partial(prior_agent, prior, unit=unit, nonnegative=self.options.nonnegative, A=self.operator)
         if is_told_its_level(prior):
             return lambda x, t: agent_at(told * t)(x)
@@ -177,6 +180,14 @@ class Sampler(Reconstructor):
         agent = agent_at(level, views=views)
         # Shrinking its input is the same as raising its level.
         return lambda x, t: (scale := told * t / level) * agent(x / scale)
+
+    def _told_share(self) -> float:
+        if is_total_variation(self._prior):
+            return _TV_TOLD
+        if not is_learned(self._prior) or self.operator.measures_projections or self._fuses_planes:
+            return _TOLD
+        gamma = self.settings.gamma / self.settings.contrast
+        return float(np.clip(_TOLD * (gamma / _USUAL_GAMMA) ** _TOLD_POWER, *_TOLD_LIMITS))
 
     def _caveat(self) -> str:
         is_usual = is_learned(self._prior) and self.options.strength == 1 and self.options.gamma is None
