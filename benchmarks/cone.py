@@ -28,8 +28,10 @@ import ppm
 from benchmarks import phantoms
 from benchmarks.meters import machine
 from ppm.batched import residual_nrmse
+from ppm.networks import build_network
 from ppm.operators import ConeBeam
 from ppm.preparation.stacks import prepare_stack
+from ppm.prox import DeepPPM
 
 DATA = Path(os.environ.get("PPM_TEST_DATA", "../shared/data")) / "volumes"
 BRAIN_PEAK, BEST_SNR_DB = 0.03, 24
@@ -150,7 +152,7 @@ def trained_map(arguments: argparse.Namespace) -> Iterator[Row]:
     exact = plain.solve(v, y, tol=1e-3, max_iter=300).value
     makers: dict[str, Callable[[], Any]] = {
         "CG": lambda: plain,
-        "untrained": lambda: ppm.fit(A, model="spectral", steps=0, coarse=False, **noise),
+        "untrained": lambda: DeepPPM(A, build_network("spectral", A, coarse=False, **noise), **noise),
         "trained": lambda: ppm.fit(A, steps=arguments.steps, **noise),
     }
     for name, make in makers.items():
