@@ -1,8 +1,8 @@
 """Volumes: the cone beam beside mbirtorch, 3-D deconvolution beside Richardson–Lucy, and what training buys.
 
-python -m benchmarks.cone                 the parts projector, brain, bars and map, into docs/figures/cone.csv
-python -m benchmarks.cone growth          time and peak memory at 119³ and 256³, from 360 views
-python -m benchmarks.cone brain --grid    mbirtorch at each snr_db from 18 to 36, and not only at its best
+python -m benchmarks.cone [projector] [brain] [bars] [map] [growth]
+
+The last part gives the time and the peak memory at 119³ and 256³, from 360 views.
 """
 
 import argparse
@@ -34,7 +34,7 @@ from ppm.preparation.stacks import prepare_stack
 from ppm.prox import DeepPPM
 
 DATA = Path(os.environ.get("PPM_TEST_DATA", "../shared/data")) / "volumes"
-BRAIN_PEAK, BEST_SNR_DB = 0.03, 24
+BRAIN_PEAK, SNR_DB = 0.03, (21, 24, 27)
 
 
 class Row(NamedTuple):
@@ -104,11 +104,9 @@ def brain(arguments: argparse.Namespace) -> Iterator[Row]:
         quiet = {"logfile_path": None, "print_logs": False, "rng": np.random.default_rng(0)}
         return np.asarray(peer_model(snr_db=snr_db).recon(y, max_iterations=iterations, **quiet)[0]).transpose(2, 0, 1)
 
-    peer(BEST_SNR_DB, iterations=2)  # It compiles in its first iterations.
-    for snr_db in range(18, 37, 3) if arguments.grid else [BEST_SNR_DB]:
-        methods[f"mbirtorch, snr_db={snr_db}"] = partial(peer, snr_db)
-    if arguments.grid:
-        methods |= {f"mbirtorch, {count} iterations": partial(peer, BEST_SNR_DB, count) for count in (2, 4, 8)}
+    peer(SNR_DB[1], iterations=2)  # It compiles in its first iterations.
+    methods |= {f"mbirtorch, snr_db={snr_db}": partial(peer, snr_db) for snr_db in SNR_DB}
+    methods |= {f"mbirtorch, {count} iterations": partial(peer, SNR_DB[1], count) for count in (2, 6)}
     for name, method in methods.items():
         x, seconds = timed(method, arguments)
         yield Row("brain", name, seconds, "PSNR", psnr(x, truth, BRAIN_PEAK))
@@ -184,11 +182,10 @@ PARTS = {"projector": projector, "brain": brain, "bars": bars, "map": trained_ma
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["projector", "brain", "bars", "map"], help=", ".join(PARTS))
-    parser.add_argument("--grid", action="store_true")
+    parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS))
     parser.add_argument("--steps", type=int, default=150, help="of training")
     parser.add_argument("--processor-time", action="store_true", help="for a machine that is busy")
-    parser.add_argument("--output", type=Path, default=Path("docs/figures/cone.csv"))
+    parser.add_argument("--output", type=Path, default=Path("outputs/benchmark/cone.csv"))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     where = machine() + ", processor time" * arguments.processor_time
@@ -201,8 +198,9 @@ def main() -> None:
         for row in PARTS[part](arguments):
             print(f"{row.part:<10}{row.method:<36}{row.seconds:8.2f} s  {row.value:7.2f}  {row.measure}", flush=True)
             rows.append([row.part, row.method, f"{row.seconds:.3f}", row.measure, f"{row.value:.2f}", where])
-    with arguments.output.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerows([[*Row._fields, "machine"], *rows])
+        arguments.output.parent.mkdir(parents=True, exist_ok=True)
+        with arguments.output.open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file, lineterminator="\n").writerows([[*Row._fields, "machine"], *rows])
 
 
 if __name__ == "__main__":

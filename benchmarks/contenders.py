@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 import ppm
+from ppm.integrations.deepinv import as_physics
 from ppm.networks import build_network
-from ppm.operators import FourierParallelBeam, FunctionOperator, LinearOperator, MatrixOperator, ParallelBeam
+from ppm.operators import FourierParallelBeam, FunctionOperator, LinearOperator, ParallelBeam
 from ppm.prox import ConjugateGradient, DeepPPM, ProximalMap
 
 GAMMA = 0.05
@@ -49,6 +50,12 @@ def spectral(A: ParallelBeam, sigma: float) -> Contender:
     # The defaults at 128². Larger images train on fewer samples, to keep the benchmark to minutes.
     shorter = {} if A.input_shape[-1] <= 128 else {"batch": 1, "steps": 400}
     return _learned(ppm.fit(A, sigma=sigma, gamma=GAMMA, model="spectral", **shorter))
+
+
+def bank(A: ParallelBeam, sigma: float) -> Contender:
+    if A.input_shape[-1] > 128:
+        raise DoesNotFit
+    return _learned(ppm.fit(A, sigma=sigma, gamma=GAMMA, model="bank"))
 
 
 def default_fit(A: LinearOperator, sigma: float) -> Contender:
@@ -108,39 +115,36 @@ def astra_cg(A: ParallelBeam, sigma: float) -> Contender:
     return cg(astra_calls(A), sigma)
 
 
-def deepinv_prox(A: ParallelBeam, sigma: float) -> Contender:
+def deepinv_prox(A: LinearOperator, sigma: float) -> Contender:
+    return Contender(A, _prox_l2(as_physics(A), sigma))
+
+
+def deepinv_tomography(A: ParallelBeam, sigma: float) -> Contender:
+    """On deepinv's own projector. Beside `deepinv_prox`, it shows what the projector gains."""
     physics = deepinv.physics.Tomography(angles=len(A.angles), img_width=A.input_shape[-1], normalize=True)
+    own = FunctionOperator(physics.A, physics.A_adjoint, A.input_shape)
+    return Contender(own, _prox_l2(physics, sigma), first_guess=physics.fbp)
+
+
+def _prox_l2(physics: deepinv.physics.LinearPhysics, sigma: float) -> Callable:
     physics.implicit_backward_solver = False
 
     def prepare(v: Tensor, y: Tensor) -> Callable[[int], Tensor]:
         # Its CG adds eps to each denominator, and with the default it stalls short of 1 % at σ = 0.002.
         return lambda steps: physics.prox_l2(v, y, gamma=(GAMMA / sigma) ** 2, max_iter=steps, tol=1e-12, eps=1e-30)
 
-    return Contender(FunctionOperator(physics.A, physics.A_adjoint, A.input_shape), prepare, first_guess=physics.fbp)
+    return prepare
 
 
-def pyproximal_l2(A: ParallelBeam, sigma: float) -> Contender:
-    """With its CG solver, which is much faster than its default, on ASTRA's matrix and transpose as float32 CSR."""
-    M = (astra.matrix.get(matrix := astra.projector.matrix(astra_projector(A))) * A.scale).astype(np.float32)
-    astra.matrix.delete(matrix)
-    M.eliminate_zeros()
-    M.sort_indices()
-    Op = pylops.FunctionOperator(M.dot, M.T.tocsr().dot, *M.shape, dtype="float32")
-    return _pyproximal(Op, MatrixOperator(M, A.input_shape, A.output_shape), sigma)
-
-
-def pyproximal_on_ours(A: ParallelBeam, sigma: float) -> Contender:
-    """PyProximal with our A and Aᵀ, which parts what the operator gains from what the solver does."""
+def pyproximal_l2(A: LinearOperator, sigma: float) -> Contender:
+    """With its CG solver, which is much faster than its default, and with our A and Aᵀ."""
 
     def flat(apply: Callable[[Tensor], Tensor], shape: tuple[int, ...]) -> Callable[[np.ndarray], np.ndarray]:
         return lambda values: apply(torch.from_numpy(values).float().view(1, *shape)).numpy().ravel()
 
     sizes = math.prod(A.output_shape), math.prod(A.input_shape)
     Op = pylops.FunctionOperator(flat(A, A.input_shape), flat(A.adjoint, A.output_shape), *sizes, dtype="float32")
-    return _pyproximal(Op, A, sigma)
 
-
-def _pyproximal(Op: pylops.LinearOperator, A: LinearOperator, sigma: float) -> Contender:
     def prepare(v: Tensor, y: Tensor) -> Callable[[int], Tensor]:
         start, options = v.numpy().ravel(), {"solver": "cg", "warm": False, "kwargs_solver": {"tol": 0}}
         term = pyproximal.L2(Op, y.numpy().ravel(), sigma=sigma**-2, x0=start, **options)
@@ -167,6 +171,7 @@ def cholesky(A: ParallelBeam, sigma: float) -> Contender:
 
 CONTENDERS: dict[str, tuple[str, Callable[[ParallelBeam, float], Contender]]] = {
     "spectral": ("ours: spectral", spectral),
+    "bank": ("ours: bank", bank),
     "dense": ("ours: dense", dense),
     "drunet_small": ("ours: drunet_small", drunet_small),
     "cg": ("our CG", cg),
@@ -177,7 +182,8 @@ CONTENDERS: dict[str, tuple[str, Callable[[ParallelBeam, float], Contender]]] = 
     "fourier_circulant": ("circulant CG, Fourier operator", by_fourier(circulant)),
     "astra": ("CG through ASTRA", astra_cg),
     "deepinv": ("deepinv prox_l2", deepinv_prox),
+    "tomography": ("deepinv prox_l2, its own projector", deepinv_tomography),
     "pyproximal": ("PyProximal L2", pyproximal_l2),
-    "fourier_pyproximal": ("PyProximal L2, Fourier operator", by_fourier(pyproximal_on_ours)),
+    "fourier_pyproximal": ("PyProximal L2, Fourier operator", by_fourier(pyproximal_l2)),
     "cholesky": ("plain factorisation", cholesky),
 }

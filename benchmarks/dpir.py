@@ -67,7 +67,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, default=os.environ.get("PPM_TEST_DATA", "../shared/data"))
     parser.add_argument("--weights", type=Path, help="other weights than the package's")
-    parser.add_argument("--output", type=Path, default=Path("docs/figures/dpir.csv"))
+    parser.add_argument("--output", type=Path, default=Path("outputs/benchmark/dpir.csv"))
     options = parser.parse_args()
     if missing := [name for name in ("set12", "set3c", "kernels/Levin09.mat") if not (options.data / name).exists()]:
         parser.error(f"{options.data} has no {missing[0]}; give --data, or set PPM_TEST_DATA")

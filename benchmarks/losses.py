@@ -25,7 +25,7 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=600)
     parser.add_argument("--pictures", type=Path, help="a folder of colour pictures; by default the bundled samples")
     parser.add_argument("--slices", type=Path, help="the same for CT")
-    parser.add_argument("--output", type=Path, default=Path("docs/figures"))
+    parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"))
     options = parser.parse_args()
     warnings.simplefilter("ignore", PoorMapWarning)
     problems = {

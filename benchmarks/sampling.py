@@ -184,7 +184,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=("calibration", "speed"), default=("calibration", "speed"))
     parser.add_argument("--images", type=int, default=4, help="how many for each problem")
     parser.add_argument("--prior", default="learned")
-    parser.add_argument("--output", type=Path, default=Path("docs/figures"))
+    parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"))
     options = parser.parse_args()
     if "calibration" in options.parts:
         # Few views make a rough sinogram, whose noise is overestimated.

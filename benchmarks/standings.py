@@ -24,7 +24,8 @@ _TO_LEVEL = [f"{unit}_to_{_percent(level)}" for level in LEVELS for unit in ("ms
 _CERTIFY = f"ms_to_certify_{_percent(CERTIFIED_LEVEL)}"
 COLUMNS = [
     *("machine", "size", "views", "sigma", "images", "method", "one_step_error_%", *_TO_LEVEL, _CERTIFY),
-    *("ms_one_step", "ms_A_and_At", "ms_to_1e-6", "set_up_s", "peak_MB", "pays_after_calls"),
+    *("ms_one_step", "ms_A_and_At", "ms_to_1e-6", "set_up_s", "peak_MB"),
+    *("pays_after_calls", "pays_after_calls_against_circulant"),
 ]
 
 
@@ -33,7 +34,7 @@ def rows(race: Race, machine: str) -> list[Row]:
     problem = {key: f"{getattr(race, key):g}" for key in ("size", "views", "sigma", "images")}
     found = []
     for name, standing in race.standings.items():
-        plain = race.standings.get("fourier_cg" if "fourier" in name else "cg")
+        plain, untrained = (race.standings.get("fourier_" * ("fourier" in name) + one) for one in ("cg", "circulant"))
         to_levels = (
             value
             for seconds, steps in zip(standing.seconds, standing.steps, strict=True)
@@ -50,8 +51,9 @@ def rows(race: Race, machine: str) -> list[Row]:
             "peak_MB": standing.peak_bytes / 1e6,
         }
         cells = {column: _figure(value) for column, value in figures.items()}
-        label, pays = CONTENDERS[name][0], _break_even(standing, plain)
-        found.append({"machine": machine, **problem, "method": label, **cells, "pays_after_calls": pays})
+        cells["pays_after_calls"] = _break_even(standing, plain)
+        cells["pays_after_calls_against_circulant"] = _break_even(standing, untrained)
+        found.append({"machine": machine, **problem, "method": CONTENDERS[name][0], **cells})
     return found
 
 
@@ -87,7 +89,7 @@ def _figure(value: float | None) -> str:
 
 
 def _break_even(standing: Standing, cg: Standing | None) -> str:
-    """After how many calls to 1 % the set-up has paid for itself, against our CG on the same operator."""
+    """After how many calls to 1 % the set-up has paid for itself, against a CG on the same operator."""
     if cg is None or standing is cg:
         return ""
     seconds, to_beat = (one.seconds[LEVELS.index(0.01)] for one in (standing, cg))

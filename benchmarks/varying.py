@@ -147,7 +147,7 @@ def main() -> None:
     parser.add_argument("--operators", nargs="+", choices=OPERATORS, default=list(OPERATORS))
     parser.add_argument("--pictures", type=Path, help="a folder of pictures; by default the bundled samples")
     parser.add_argument("--job", action="store_true", help="time whole reconstructions instead of the data step")
-    parser.add_argument("--output", type=Path, default=Path("docs/figures"))
+    parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"))
     options = parser.parse_args()
     warnings.simplefilter("ignore", PoorMapWarning)
     rows = []

@@ -26,12 +26,11 @@ seed: 0           # of those samples
 # The data step
 steps: null           # refinement steps in each iteration; null suits the operator
 tol: null             # or refine until the Res-NRMSE is certainly at most this
-# The map's network, as in model=spectral; null takes the best that is quick to set up. Hydra would take model= for the
-# group of ppm train, so the command passes it on as network=.
+# The map's network, as in model=spectral; null takes the best that is quick to set up.
 model: ${oc.select:network,null}
 training_steps: null  # null trains the map only where a long volume earns that back
 cache: auto           # a folder for maps; auto is ~/.cache/deep-ppm, null is none
-run: null             # take the map from this run of ppm train, or from a model file
+run: null             # take the map and the operator from this run of ppm train, or from a model file
 
 # Scans
 data: auto        # counts, transmission or integrals

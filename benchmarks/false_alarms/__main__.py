@@ -120,7 +120,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--seeds", type=int, default=25)
     parser.add_argument("--first-seed", type=int, default=3000)
-    parser.add_argument("--output", type=Path, default=Path("docs/figures/false-alarms.csv"))
+    parser.add_argument("--output", type=Path, default=Path("outputs/benchmark/false-alarms.csv"))
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
     warnings.simplefilter("ignore")

@@ -39,6 +39,9 @@ class Bank(LinearNetwork):
     side it leaves the smoothest cosine modes to the inverse of AᵀA + λI among them. Q starts as the identity, and
     learns what one call can gain on the other side.
 
+    P takes the side on which six steps leave the smaller true error. That is the measurement side for blurs, where h
+    stays in the range of Aᵀ, and the image side for scans and MRI.
+
     Set one up with `ppm.fit` or `build_network`, which pass their options to `for_operator`.
     """
 

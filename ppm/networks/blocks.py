@@ -83,7 +83,11 @@ class LineBlocks(Blocks):
 
 
 class TurningBlocks(Blocks):
-    """The inverse of AAᵀ + λI for a scan that is the same from every side, which leaves out the circle's steps."""
+    """The inverse of AAᵀ + λI for a scan that is the same from every side, which leaves out the circle's steps.
+
+    It has one block for each angular frequency. It does not train: a learned weight for each ray, and a learned filter
+    for each view, each removed under 1 % of its error. A square slice and ASTRA's model turn too inexactly for it.
+    """
 
     name = "blocks"
     side = "measurement"

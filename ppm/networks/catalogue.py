@@ -52,9 +52,16 @@ def network_class(model: Model, A: Operator | None = None) -> Any:
 def build_network(
     name: Model, A: Operator, *, sigma: NumberOrRange, gamma: NumberOrRange, seed: int = 0, **options: Any
 ) -> Network:
-    """A network set up for A and ready to train. A module that is given is used itself, and not a copy.
+    """A network set up for A and ready to train.
 
-    ``options`` go to the class's ``for_operator``, or to `best_network`. ``seed`` fixes the first weights.
+    Args:
+        name: As ``model`` in `ppm.fit`. A module that is given is used itself, and not a copy.
+        A, sigma, gamma: As for `ppm.fit`.
+        seed: Fixes the first weights.
+        options: For the class's ``for_operator``.
+
+    Raises:
+        InputError: If the network does not suit A, or has no such option.
     """
     kind, ratios = network_class(name, A), Ratios.of(sigma, gamma)
     require_suitable(kind, A)
@@ -95,6 +102,10 @@ def best_network(
     A: LinearOperator, lam: float, megabytes: float = MEGABYTES, will_train: bool = True, *, span: float = 1.0
 ) -> Network:
     """An exact network wins, the smallest first. The others are compared by their true error, at the lowest λ.
+
+    It tries, in turn: ``spectral`` if that is exact; ``blocks`` found by probing; for a `FourierParallelBeam` with even
+    views ``dense``, and then the ``blocks`` of its rotations; and ``bank`` if one untrained call of the best is still
+    far off. On ASTRA's model it never takes ``dense``, whose call is several times slower than the projector.
 
     Args:
         megabytes: The most that the weights of blocks may take. The spectral network is a few images in size.

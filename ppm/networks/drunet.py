@@ -20,6 +20,12 @@ class DRUNet(Network):
 
     It computes ``output_scale * unet(input_scale * z)``. A single-channel network treats each channel on its own.
     Over a range of λ, each 3 × 3 convolution has a gain for each channel that drifts with λ, and adds no bias.
+
+    For a convolution it trains on one channel of a small patch, with circular padding, and then serves any size.
+    Outside the published recipe, the two scales bring its input and output to about unit variance.
+
+    Shapes:
+        (batch, channel, height, width) to the same. It refuses volumes.
     """
 
     name = "drunet"

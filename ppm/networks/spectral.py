@@ -27,6 +27,11 @@ class Spectral(LinearNetwork):
     The transform runs over all axes but the channels. Where a few channels are coupled, as the real and imaginary parts
     of MRI are, m is a matrix at each frequency. The last term is a `CoarseLayer`, which an exact network goes without.
     Over a range, m follows λ as 1 / (spectrum + λ) does, and every learned weight drifts with it.
+
+    Set-up estimates the spectra of AᵀA and AAᵀ from their responses to a point and to noise, and keeps the side and the
+    padding that do best. That is already exact for circular blur and super-resolution, inpainting and single-coil
+    Cartesian MRI. What it leaves in CT is aliasing between the pixels and the detector, which no convolution describes.
+    Its weights fit one image size.
     """
 
     name = "spectral"

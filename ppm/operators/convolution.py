@@ -19,7 +19,12 @@ from ppm.operators.general import checked_shape
 
 
 def gaussian_kernel(size: int, std: float) -> Float[Tensor, "size size"]:
-    """A Gaussian that peaks at index ``size // 2`` and sums to 1."""
+    """A Gaussian that peaks at index ``size // 2`` and sums to 1.
+
+    Args:
+        size: The side of the square array, in pixels.
+        std: The standard deviation, in pixels.
+    """
     size, std = whole_number("size", size), positive_number("std", std)
     profile = torch.exp(-0.5 * ((torch.arange(size, dtype=torch.float64) - size // 2) / std) ** 2)
     profile /= profile.sum()
@@ -62,6 +67,7 @@ class _Convolution(LinearOperator):
         self.periodic = boundary == "circular"
         if not self.periodic and type(self).closed_form is _Convolution.closed_form:
             self.has_closed_form = False
+        self._whole = tuple(slice(side) for side in sides)
         self._grid, self._kept = tuple(grid), tuple(slice(part.start, part.stop, factor) for part in kept)
 
     # By FFT, because cuDNN's TF32 convolutions keep 10 mantissa bits, too few for a 1e-6 reference.
@@ -75,7 +81,7 @@ class _Convolution(LinearOperator):
             filled[..., *self._kept] = y
             y = filled
         x = torch.fft.irfftn(torch.fft.rfftn(y, s=self._grid) * self._transfer(y).conj(), s=self._grid)
-        return x[..., *map(slice, self.input_shape[1:])].contiguous()
+        return x[..., *self._whole].contiguous()
 
     def _transfer(self, like: Tensor) -> Tensor:
         def make() -> Tensor:
@@ -112,7 +118,8 @@ class _Convolution(LinearOperator):
 
     def visible(self, x: Images) -> Images:
         sides = zip(self._kept, self.output_shape[1:], strict=True)
-        return x[..., *(slice(kept.start, kept.start + side * self.factor) for kept, side in sides)]
+        window = tuple(slice(kept.start, kept.start + side * self.factor) for kept, side in sides)
+        return x[..., *window]
 
     def patch(self, size: int) -> LinearOperator:
         size = max(whole_number("patch", size), 2 * max(self.kernel.shape))
@@ -129,11 +136,16 @@ class _Convolution(LinearOperator):
 class Blur(_Convolution):
     """y = k ∗ x, in each channel.
 
+    The first guess is y itself.
+
     Args:
         kernel: k, a 2-D or 3-D array of any size, with its centre at index ``size // 2``. It is used as given.
         shape: (channel, height, width) of x or, for a 3-D kernel, (channel, slices, height, width).
         boundary: ``"circular"`` wraps around. ``"valid"`` keeps only the pixels that see nothing outside x, as a camera
             does, so y is smaller than x by the kernel's size less one.
+
+    Raises:
+        InputError: If the kernel is zero, not finite, has other axes than x or, for ``"valid"``, is larger than x.
     """
 
     def __init__(self, kernel: Tensor | ArrayLike, shape: Sequence[int], boundary: str = "circular") -> None:
@@ -150,7 +162,15 @@ class Blur(_Convolution):
 
 
 class SuperResolution(_Convolution):
-    """y = (k ∗ x)[::factor, ::factor], in each channel. The other arguments are those of `Blur`."""
+    """y = (k ∗ x)[::factor, ::factor], in each channel. The first guess is the bicubic enlargement.
+
+    Args:
+        factor: By how much each side shrinks.
+        kernel, shape, boundary: As for `Blur`. ``shape`` is that of the large image x.
+
+    Raises:
+        InputError: As `Blur` does, and if the boundary is circular and ``factor`` does not divide each side.
+    """
 
     def __init__(
         self, kernel: Tensor | ArrayLike, factor: int, shape: Sequence[int], boundary: str = "circular"

@@ -27,7 +27,17 @@ def checked_shape(shape: Sequence[int], axes: int | None = None) -> tuple[int, .
 
 
 class Operator(nn.Module):
-    """A map from a batch of images to a batch of measurements."""
+    """A map from a batch of images to a batch of measurements.
+
+    It is an ``nn.Module``: it takes float32 and float64, follows ``.to(device)``, and passes gradients.
+
+    Args:
+        input_shape: Of one image, channels first and without the batch axis.
+        output_shape: The same for one measurement.
+
+    Raises:
+        InputError: From any call, if its argument is not (batch, *that shape*).
+    """
 
     is_linear: ClassVar[bool] = False
     """Whether A is a `LinearOperator`. Code that works for both kinds uses ``linearized`` or ``typical`` instead."""

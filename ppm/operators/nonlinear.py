@@ -47,6 +47,8 @@ class Jacobian(LinearOperator):
 class NonlinearOperator(Operator):
     """y = A(x), for any differentiable function of batched tensors that treats each image on its own.
 
+    The Jacobian's products, yours or autograd's, are checked against finite differences before a training.
+
     Args:
         forward: x ↦ A(x). If it is a module, it moves with ``.to(device)``.
         shape: the shape of x without the batch, channels first.

@@ -37,7 +37,11 @@ def defects(A: LinearOperator) -> tuple[float, float]:
 
 
 def check_operator(A: Operator) -> None:
-    """Refuse a linear operator that is not linear, or a wrong transpose, closed form or Jacobian, with the mismatch."""
+    """Refuse a linear operator that is not linear, or a wrong transpose, closed form or Jacobian, with the mismatch.
+
+    Raises:
+        InputError: With the check that failed, and by how much.
+    """
     require_operator(A)
     if isinstance(A, NonlinearOperator):
         _check_jacobian(A)

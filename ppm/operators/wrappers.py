@@ -39,6 +39,9 @@ class _Measured(LinearOperator):
 class FunctionOperator(_Measured):
     """An operator from functions on batched tensors.
 
+    The functions take and return real tensors, with the batch axis first. They and their gradients run without autocast
+    and TF32, since TF32 rounds at 3e-4 and the certificate needs more. The first guess is a multiple of Aᵀy.
+
     Args:
         forward: x ↦ A x. If it is a module, it moves with ``.to(device)``.
         adjoint: y ↦ Aᵀy. Without it, autograd derives the transpose from ``forward``.

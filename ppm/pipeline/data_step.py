@@ -59,6 +59,8 @@ def choose_data_step(
     """Without a ``sample``, the settings are those of an earlier choice.
 
     ``gammas`` are the two ends of a range that the map should serve as well.
+
+    A long job trains its map, which is kept only if it needs fewer steps than the untrained one.
     """
     ratio, (low, high) = settings.sigma / settings.gamma, gammas or (settings.gamma, settings.gamma)
 

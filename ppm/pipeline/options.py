@@ -25,11 +25,11 @@ class Options:
         steps: Warm-started steps in each data step. By default, as many as the map's error on noise calls for.
         tol: Solve each data step to this certified Res-NRMSE instead.
         certify: Compare the last data step with a certified solution, which may take longer than all the rest.
-        map: A map from ``ppm.fit`` or ``ppm.load``, for this operator or a similar one.
+        map: A map from ``ppm.fit`` or ``ppm.load``, for this operator or a similar one. Each step is solved to 5 %.
         model: The network of the map that is made, as for ``ppm.fit``. By default, the best that is quick to set up.
         training_steps: Train the map that is made for so many steps. By default it trains only if that pays.
         images: How many images the whole job has, which says whether it does. By default, those of the sample.
-        cache: A folder in which to keep maps. Without one, nothing is written.
+        cache: A folder in which to keep maps, up to 1 GiB. Without one, nothing is written.
     """
 
     sigma: float | None = None

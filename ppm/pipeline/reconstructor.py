@@ -58,6 +58,17 @@ def reconstruct(
         iterations: Of MACE. By default each image stops when it has settled.
         progress: Show a bar on standard error, or call this function with the share of the work that is done.
         options: The rarer keywords of `Options`, and ``settings`` as for `Reconstructor`.
+
+    Returns:
+        A `Result`, whose ``value`` has the form of y: tensor or array, batched or not. For a linear operator it does
+        not depend on the data's units, but for rounding.
+
+    Raises:
+        InputError: If y or the weights do not suit A, or an option is unknown.
+
+    Warns:
+        MisfitWarning: If the residual is over 3 times the noise, or over 2 times for a scan with a ``least_noise``.
+        ConvergenceWarning: If an image is still changing after 100 iterations.
     """
     options |= {"sigma": sigma, "prior": prior, "strength": strength, "iterations": iterations}
     return Reconstructor(A, y, weights=weights, **options)(y, weights=weights, progress=progress)
@@ -73,6 +84,9 @@ class _Batch(NamedTuple):
 
 class Reconstructor:
     """``ppm.reconstruct`` with its choices and its map made once, for data that come in blocks.
+
+    Calling it gives each image the same pixels, to rounding, whatever else is in the batch. On CUDA, sparse products
+    add in no fixed order, so the last bits of a scan's result may differ from one call to the next.
 
     Args:
         sample: Measurements, with their ``weights``, from which to choose the settings.

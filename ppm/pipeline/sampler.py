@@ -19,7 +19,7 @@ from ppm.pipeline.data import WeightedData, checked_data
 from ppm.pipeline.data_step import DataStep, choose_data_step
 from ppm.pipeline.draw_step import DrawStep
 from ppm.pipeline.iteration import Report, reporting
-from ppm.pipeline.noise import measure_misfit
+from ppm.pipeline.noise import is_aliased, measure_misfit
 from ppm.pipeline.priors import Prior, is_learned, is_told_its_level, is_total_variation, prior_agent, suited
 from ppm.pipeline.reconstructor import Reconstructor
 from ppm.pipeline.result import MisfitWarning, Posterior, complaint, span
@@ -109,7 +109,8 @@ class Sampler(Reconstructor):
             step = DrawStep(self.map, self.options)
             samples = self._samples(x, data, step, lambda share: report(head + (1 - head) * share))
             std, mean = torch.std_mean(samples, dim=0)
-            misfit, explained = measure_misfit(A, mean.to(A.device), data.to(A.device), self.settings.sigma)
+            sigma, aliased = self.settings.sigma, is_aliased(A, self.options)
+            misfit, explained = measure_misfit(A, mean.to(A.device), data.to(A.device), sigma, aliased)
         if not explained.all():
             warnings.warn(complaint(misfit, explained), MisfitWarning, stacklevel=4)
         step.warn_if_inaccurate(stacklevel=5)

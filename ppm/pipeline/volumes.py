@@ -62,6 +62,7 @@ def volume_estimates(
     A: Operator, data_agent: Agent, prior: Agent, start: Images, level: float, options: Options
 ) -> Iterator[Images]:
     """MACE's estimates, after some iterations with a rough prior, which gain as much for a fraction of the cost."""
+    rough: Agent
     if _is_stack(A, options):
         rough, count, rho = _without_negatives, _STACK_ITERATIONS, _STACK_RHO
     else:

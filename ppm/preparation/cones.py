@@ -139,15 +139,13 @@ class ConePlan:
 
     def operator(self, slab: Slab) -> ConeBeam:
         g, solved = self.geometry, slab.solved
-        return ConeBeam(
-            **g
-            | {
-                "shape": [1, len(solved), *g["shape"][2:]],
-                "detectors": [len(slab.rows), g["detectors"][1]],
-                "center_row": g["center_row"] - slab.rows.start,
-                "elevation": g["elevation"] + (solved[0] + solved[-1] - (self.sides[0] - 1)) / 2,
-            }
-        )
+        own: dict[str, Any] = {
+            "shape": [1, len(solved), *g["shape"][2:]],
+            "detectors": [len(slab.rows), g["detectors"][1]],
+            "center_row": g["center_row"] - slab.rows.start,
+            "elevation": g["elevation"] + (solved[0] + solved[-1] - (self.sides[0] - 1)) / 2,
+        }
+        return ConeBeam(**g | own)
 
     def visible(self, slab: Slab, x: Images) -> Images:
         """The slab's own slices in x, without the room around them."""

@@ -2,6 +2,9 @@
 
 What a sound object could have caused is left alone. What remains must stand out from chance. And of two readings of
 the data, the given one holds unless the other leaves clearly less unexplained.
+
+The stripe filters of tomography packages, such as algotom's ``remove_all_stripe``, are applied to every scan that they
+are given. They remove thin layers and wires with the stripes, so none is called here.
 """
 
 from typing import Any

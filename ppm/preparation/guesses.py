@@ -1,4 +1,12 @@
-"""What a file leaves open, decided by what the data must satisfy. Where they cannot decide, the user is asked."""
+"""What a file leaves open, decided by what the data must satisfy. Where they cannot decide, the user is asked.
+
+- Counts or line integrals: by a flat field, by the reading under which each view has the same mass, or by whether the
+  air is the brightest or the darkest. A scan from inside an object shows none of these.
+- Views in rows or columns: by which have equal mass.
+- Projections or sinograms: by whether the object turns from page to page or from line to line.
+- 180° or 360°: the last view must lead back to the first, mirrored after 180°, and neighbouring views must be alike.
+- Degrees or radians: by which of the two brings like views together.
+"""
 
 import math
 

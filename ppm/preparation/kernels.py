@@ -1,6 +1,13 @@
 """A kernel as a camera, an FFT or another convention leaves it, made into the picture of a point of light.
 
 The kernel's form suggests another reading. The blurred picture then says whether the given one was right after all.
+
+- A kernel that wraps around its corners, as for an FFT, is centred, unless the picture's spectrum clearly suits it as
+  given, as for a double exposure.
+- An even level under it is removed if it is noisy, holds over half the light, or is more than the picture's darkest
+  parts allow. Any other is kept as glare, and reported.
+- One that is dark on a bright ground is refused, if the spectrum clearly suits its inverse. A hollow blur passes.
+- One that is turned by 180° is turned back. A picture without edges cannot tell, nor can one that is subsampled.
 """
 
 import warnings

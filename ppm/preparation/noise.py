@@ -1,6 +1,12 @@
 """The one model of the noise: its level, its growth with the signal, and its correlation between neighbours.
 
 All of it is read from differences of the data, which leave little but noise and sharp edges, and in the data's units.
+
+In a scan, correlation is read from what changes between views faster than a turning object can. In a picture, it is
+read from the lowest frequencies of which the blur leaves nothing.
+
+A grid of pixels cannot hold the edges of a real wire or thin wall, and a fit of them to the noise grows a chequered
+pattern. So where that detail is above half the noise, it counts as noise too.
 """
 
 import math

@@ -37,7 +37,17 @@ _STARVED_SHARE = 0.005
 
 
 def prepare_scan(scan: Scan, **options: Any) -> InverseProblem:
-    """The operator and the line integrals of a scan, with what was assumed. The options are those of `ScanOptions`."""
+    """The operator and the line integrals of a scan, with what was assumed. The options are those of `ScanOptions`.
+
+    Args:
+        scan: From `ppm.io.read_scan`.
+
+    Returns:
+        An `InverseProblem`, with one image in its batch for each detector row.
+
+    Raises:
+        InputError: If the data leave a question open. The message names the option that answers it.
+    """
     plan = plan_scan(scan, **options)
     y, weights, repairs = plan.apply(scan)
     A = plan.operator()
@@ -47,7 +57,11 @@ def prepare_scan(scan: Scan, **options: Any) -> InverseProblem:
 
 
 def plan_scan(scan: Scan, **options: Any) -> ScanPlan:
-    """Decide how to treat a scan. For one that is read in blocks, give it ``ScanFile.sample()``."""
+    """Decide how to treat a scan. For one that is read in blocks, give it ``ScanFile.sample()``.
+
+    The arguments and errors are those of `prepare_scan`. Then call ``plan.apply(file.read(rows))`` for each block,
+    where ``file`` is from `ppm.io.open_scan`.
+    """
     known = [field.name for field in fields(ScanOptions)]
     if unknown := sorted(options.keys() - known):
         raise InputError(f"There is no option {unknown[0]!r}. The options are {', '.join(known)}.")

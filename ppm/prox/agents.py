@@ -52,6 +52,10 @@ class WarmAgent:
     """v ↦ about F(v; y), by ``steps`` steps from where the last call ended, each for one A and one Aᵀ, or one AᵀA.
 
     If v settles, the answer settles on the exact F(v; y), so MACE keeps its true fixed point.
+
+    It keeps x and Aᵀ(y − A x), which makes the next residual free. On the image side it first projects onto up to 8
+    earlier directions, also for free. Where the network's direction is nearly at right angles to the residual, the step
+    follows the residual instead, so that a poor network cannot stall it.
     """
 
     def __init__(self, A: LinearOperator, lam: float, y: Measurements, method: KrylovMethod, steps: int) -> None:

@@ -30,7 +30,22 @@ class ConvergenceWarning(UserWarning):
 
 
 class ProximalMap(nn.Module):
-    """F(v; y) = argmin_x ‖y − A x‖² / (2σ²) + ‖x − v‖² / (2γ²). It depends on σ and γ only through λ = σ²/γ²."""
+    """F(v; y) = argmin_x ‖y − A x‖² / (2σ²) + ‖x − v‖² / (2γ²). It depends on σ and γ only through λ = σ²/γ².
+
+    All maps share these calls. v is (batch, *A.input_shape*), y is (batch, *A.output_shape*), and each image of a batch
+    converges on its own.
+
+    Gradients reach v and y through ``F(v, y)`` and `solve`: through the network for a plain call, and by one more solve
+    for an iterated one. `descend` and warm agents pass none.
+
+    Args:
+        A: The operator.
+        sigma: The standard deviation of the noise in y.
+        gamma: How far F may move from v, in the units of v.
+
+    Raises:
+        InputError: If σ or γ is not positive. From a call, if v or y has the wrong shape or is not finite.
+    """
 
     needs_no_network: ClassVar[bool] = False
     """Whether a network that is only set up, and not trained, would add nothing to this kind of map."""

@@ -19,7 +19,13 @@ from ppm.prox.stopping import Goal, RelativeResidual
 
 
 class Analytic(ProximalMap):
-    """F = v + (AᵀA + λI)⁻¹Aᵀ(y − A v), by the operator's closed form. Under weights that is a preconditioner."""
+    """F = v + (AᵀA + λI)⁻¹Aᵀ(y − A v), by the operator's closed form. Under weights that is a preconditioner.
+
+    The arguments are those of `ProximalMap`.
+
+    Raises:
+        InputError: If A has no closed form. Circular blur and super-resolution have one.
+    """
 
     description = "the operator's closed form"
     needs_no_network = True

@@ -108,6 +108,12 @@ class DeepPPM(LearnedMap):
     """F(v; y) ≈ v + H(Aᵀ(y − A v)), for one A, one Aᵀ and one pass through a network trained on noise.
 
     ``solve(tol=…)`` and ``agent(steps=…)`` use the network as a preconditioner, which is right at any σ and γ.
+
+    Get one from `ppm.fit` or `ppm.load`. Its weights are frozen.
+
+    Args:
+        network: H, from `ppm.networks.build_network`. It is copied.
+        A, sigma, gamma: As for `ProximalMap`.
     """
 
     def __init__(self, A: LinearOperator, network: Network, *, sigma: float, gamma: float) -> None:
@@ -125,6 +131,7 @@ class DeepPPM(LearnedMap):
         return self.network.exact_at(self.lam)
 
     def try_against_cg(self) -> None:
+        """Keep the network only if it reaches a true 1 % in fewer steps than plain CG, and is no worse after three."""
         if not self.network.exact:
             trial = Trial(self.operator, self.lam, effort=60)
             self.preconditions = trial.is_beaten_by(self._with_network(self.operator))
@@ -169,6 +176,8 @@ class NonlinearPPM(LearnedMap, GaussNewton):
     """F(v; y) ≈ v + H(v, J(v)ᵀ(y − A(v))), by a network trained on generated pictures.
 
     ``solve(tol=…)`` and ``agent(steps=…)`` go on from its answer by preconditioned `GaussNewton` rounds.
+
+    A warm agent makes one round of ``steps`` CG steps in each call. The arguments are those of `DeepPPM`.
     """
 
     def __init__(self, A: NonlinearOperator, network: Network, *, sigma: float, gamma: float) -> None:

@@ -20,7 +20,15 @@ _TRUSTED_REDUCTION = {torch.float32: 1e-5, torch.float64: 1e-13}
 
 @dataclass(frozen=True)
 class Solution:
-    """The value of a proximal map and how it came about. The other fields have one entry for each image."""
+    """The value of a proximal map and how it came about. The other fields have one entry for each image.
+
+    Attributes:
+        value: The images, in the shape of v.
+        iterations: How many steps each took.
+        converged: Whether each met its tolerance. One below what the precision allows is never met: near 1e-6, give v
+            and y in float64. Without a tolerance, a network's call counts as converged if its bound is finite.
+        error_bound: The Res-NRMSE is certainly at most this fraction. It is ``inf`` where nothing can be said.
+    """
 
     value: Images
     iterations: Tensor

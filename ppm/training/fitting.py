@@ -63,6 +63,9 @@ def fit(
     Returns:
         The map with the weights that validated best. If its ``one_call_error`` is large, there is a
         `PoorMapWarning`. For a range, its σ and γ are the geometric middles.
+
+    Raises:
+        InputError: If the operator fails its tests, or the network's shapes do not suit it.
     """
     changes = {"steps": steps, "batch": batch, "learning_rate": learning_rate, "noise": noise}
     changes |= {"loss": loss, "optimizer": optimizer, "schedule": schedule}  # type: ignore[dict-item]

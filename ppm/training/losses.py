@@ -133,7 +133,11 @@ def _nearer_the_error(
 def _proximal_objective(
     network: Network, A: NonlinearOperator, v: Images, y: Measurements, sigma: Level, gamma: float
 ) -> Tensor:
-    """½ ‖y − A(v + h)‖² + ½ λ‖h‖² at the network's h."""
+    """½ ‖y − A(v + h)‖² + ½ λ‖h‖² at the network's h.
+
+    It needs no true x, so three samples in four start from the operator's first guess or halfway to it, as in a
+    reconstruction.
+    """
     lam = (sigma / gamma) ** 2
     h = network.answer(A, v, y, lam)
     with torch.no_grad():

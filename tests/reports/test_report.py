@@ -90,7 +90,7 @@ def test_stored_results_of_every_version_open_whole_and_make_a_table():
             assert dataclasses.asdict(row).items() >= expected.items()
         assert dataclasses.asdict(results).items() >= stored.items()
         assert len(results_table(results).lines) == len(results.rows)
-    assert versions >= set(range(1, FORMAT_VERSION))
+    assert versions == set(range(1, FORMAT_VERSION + 1))
 
 
 def test_old_results_with_lodopabs_padding_in_them_say_so(tmp_path):

@@ -51,3 +51,17 @@ def test_a_run_trains_on_from_its_checkpoint(stored):
     ppm_train(f"resume={stored / 'run'}", "recipe.steps=5", "eval=none")
     assert checkpoint(stored / "run")["global_step"] == 5
     assert (stored / "run" / "metrics.csv").read_text().startswith(history)
+
+
+def test_the_priors_weights_denoise_as_they_did():
+    folder = Path(__file__).with_name("prior_1")
+    answer = load_file(folder / "answer.safetensors")
+    x = ppm.reconstruction.LearnedPrior(0.1, weights=folder / "weights.safetensors")(answer["v"])
+    assert (x - answer["x"]).norm() < 0.03 * (answer["v"] - answer["x"]).norm()  # as bf16 allows
+
+
+def test_a_network_of_ones_own_gives_the_answer_that_it_gave():
+    folder = Path(__file__).with_name("own_network_3")
+    answer = load_file(folder / "answer.safetensors")
+    F = ppm.load(folder / "model.safetensors", network=torch.nn.Conv2d(1, 1, 3, padding=1, bias=False))
+    torch.testing.assert_close(F(answer["v"], answer["y"]), answer["x"], rtol=1e-4, atol=1e-4)

@@ -45,6 +45,8 @@ _ANY_SCANNER_KEYS = ("_target_", "angles", "angle_unit", "detectors", "normalize
 # These change where and whether a result is made, and not its pixels.
 PLACE_KEYS = ("output", "overwrite", "report", "device", "cache", "launcher", "jobs")
 _SAMPLING_KEYS = ("samples", "seed")
+# A volume that was begun before these keys existed must still be found, so at their defaults they do not name it.
+_LATER_KEYS = {"sky": True, "direction": "auto", "bin": 1}
 _KEYS = (
     "input",
     "run",
@@ -163,7 +165,8 @@ def _of_any_scan(
     preparing = {key: keys[key] for key in SCAN_KEYS} | geometry
     if keys["weights"] is None and keys["noise"] != "auto":
         preparing["weights"] = keys["noise"] == "poisson"
-    idle = PLACE_KEYS if solver.sampling else (*PLACE_KEYS, *_SAMPLING_KEYS)
+    idle = [*PLACE_KEYS, *(key for key, default in _LATER_KEYS.items() if keys[key] == default)]
+    idle += () if solver.sampling else _SAMPLING_KEYS
     return {
         "solver": solver,
         "reading": reading | {"rows": _rows(keys["rows"])},

@@ -6,6 +6,7 @@ import json
 import os
 import re
 import shutil
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -23,6 +24,8 @@ from ppm.io.writing import write_pictures
 
 FORMAT_VERSION = 1
 _RECORD = "volume.json"
+# It is part of each folder's name for good, so that an upgrade still finds the folder.
+_FIRST_RELEASE = "0.1.0"
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class UnfinishedVolume:
     def of(cls, output: Path, settings: Mapping[str, Any], inputs: Iterable[Path]) -> "UnfinishedVolume":
         """The folder is named after all that bears on the pixels, so that blocks of different runs never mix."""
         states = [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in inputs]
-        key = json.dumps([version("deep-ppm"), FORMAT_VERSION, settings, states], sort_keys=True, default=str)
+        key = json.dumps([_FIRST_RELEASE, FORMAT_VERSION, settings, states], sort_keys=True, default=str)
         return cls(output.with_name(f"{_prefix(output)}{hashlib.sha256(key.encode()).hexdigest()[:12]}"))
 
     @property
@@ -50,6 +53,16 @@ class UnfinishedVolume:
             return stored["record"] if stored["format_version"] == FORMAT_VERSION else None
         return None
 
+    def warn_if_upgraded(self) -> None:
+        """Blocks from two releases differ a little, and the user may rather begin again."""
+        begun = (self.record() or {}).get("release", _FIRST_RELEASE)
+        if begun != version("deep-ppm"):
+            warnings.warn(
+                f"deep-ppm {begun} began this volume. Its blocks and its choices are kept, and the remaining slices "
+                f"may differ a little from those. To make all of them with this release, remove {self.folder}.",
+                stacklevel=2,
+            )
+
     def begin(self, record: Mapping[str, Any], size: int) -> None:
         """Store ``record``, unless that is done, for a volume of ``size`` bytes."""
         if self.record() is not None:
@@ -63,6 +76,7 @@ class UnfinishedVolume:
             )
         for stale in self.folder.glob("block-*.safetensors"):
             stale.unlink()
+        record = {**record, "release": version("deep-ppm")}
         write_text(self.folder / _RECORD, json.dumps({"format_version": FORMAT_VERSION, "record": record}))
 
     def has(self, block: int) -> bool:

@@ -136,6 +136,18 @@ class _Tomography(LinearOperator):
 class ParallelBeam(_Tomography):
     """y = scale × ASTRA's ``linear`` projection of x, with pixels and detectors of width 1.
 
+    The first guess is filtered backprojection. ``backend="auto"`` chooses among the first three of these:
+
+    - ``sparse`` is ASTRA's matrix and its transpose, as CSR. It serves a small scan, or one with little symmetry.
+    - ``symmetric`` keeps one row for each set of mirrored rays, an eighth for even views of a square. It is taken if
+      that saves two thirds, or nothing else fits.
+    - ``matrix_free`` uses ASTRA's CPU calls, in float32. It is taken if over 100 million entries would be stored.
+    - ``astra_cuda`` uses ASTRA's CUDA calls. Their transpose is inexact, so ``error_bound`` is ``inf``.
+
+    ASTRA steps along a ray in float32, and its rounding is not symmetric. So at 128², ``symmetric`` differs from
+    ASTRA's own projection by about 1e-5 on a picture and 2e-4 on white noise, and ``sparse`` by a tenth of that. Each
+    has its exact transpose.
+
     Args:
         shape: (channel, height, width) of x. A sinogram is (channel, views, detectors).
         angles: the angles in radians, or how many to spread evenly over 180°.
@@ -144,6 +156,9 @@ class ParallelBeam(_Tomography):
         normalize: choose the scale so that ‖A‖ = 1. Otherwise it is 1.
         scale: a scale to use instead.
         backend: ``"auto"``, ``"sparse"``, ``"symmetric"``, ``"matrix_free"`` or ``"astra_cuda"``.
+
+    Raises:
+        InputError: If ASTRA is not installed, or the geometry is not valid.
     """
 
     period = math.pi

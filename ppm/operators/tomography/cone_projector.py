@@ -4,6 +4,9 @@ All rays of a detector column lie above one ray of a fan beam, and their height 
 depth is cut into thin layers. The fan's matrix, with a row for each ray and layer, multiplies all slices at once. Each
 layer is then stretched along the axis by its own magnification, and the layers are summed. The transpose takes the same
 two matrices in the other order, so it is exact.
+
+A layer is thin enough that no ray rises by more than 1.25 slices within it. Views a quarter or a half turn apart share
+their matrix. diffct 2.5, whose pair is matched too, took some 250 times as long on one core, at 128³ from 90 views.
 """
 
 import itertools

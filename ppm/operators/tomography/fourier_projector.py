@@ -1,4 +1,8 @@
-"""Parallel projection by the Fourier slice theorem: a view's spectrum is a line through the image's."""
+"""Parallel projection by the Fourier slice theorem: a view's spectrum is a line through the image's.
+
+So A is a non-uniform FFT onto those lines, a factor for the square pixel and the axis, and an inverse FFT along the
+detector. It is another discretisation than ASTRA's, which is why the published experiment does not use it.
+"""
 
 import math
 from functools import cached_property

@@ -35,7 +35,7 @@ class ConeScans(Scans):
     cone: ConeOptions
 
     def _open(self, path: Path) -> ScanFile:
-        scan = open_scan(path, **self.reading | {"rows": slice(None)})
+        scan = open_scan(path, **{key: value for key, value in self.reading.items() if key != "rows"})
         rows, _, columns = scan.shape
         if self.detectors not in (None, columns, [rows, columns]):
             raise InputError(
@@ -132,7 +132,7 @@ class Slabs:
         y, weights, repairs = self.plan.apply(scan.read(slice(slab.rows.start, slab.rows.stop)))
         y, weights = (None if part is None else part.movedim(0, 2)[None].contiguous() for part in (y, weights))  # type: ignore[assignment]
         options = self.solver.options
-        source = {"settings": self.settings} if self.settings else {"sample": y}
+        source: dict[str, Any] = {"settings": self.settings} if self.settings else {"sample": y}
         # An untrained map is set up more quickly than it is read.
         source |= {"cache": options["cache"] if options["training_steps"] else None, "weights": weights}
         sigma = options["sigma"] and options["sigma"] * self.cone.geometry["scale"]

@@ -94,6 +94,7 @@ class Scans:
         if (record := volume.record()) is None:
             work = self._begin(scan)
         else:
+            volume.warn_if_upgraded()
             work = self._resume(scan, record)
             report(work.plan.assumed)
         report(work.assumed)

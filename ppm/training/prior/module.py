@@ -1,4 +1,8 @@
-"""The learned prior's loss, optimiser and running average, for the one training loop."""
+"""The learned prior's loss, optimiser and running average, for the one training loop.
+
+The loss is the logarithm of each patch's squared error, and the optimiser is Muon. The weights that are kept are the
+running average that does best on other generated pictures.
+"""
 
 import copy
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""Batches of noisy patches, cut from a pool of generated pictures."""
+"""Batches of noisy patches, cut from a pool of generated pictures.
+
+σ runs from 0.004 to 0.4, and is mostly 0.03 to 0.15. The noise is white in most patches, and band-limited in the rest,
+as inside a reconstruction. Half the patches are grey.
+"""
 
 import functools
 import math

@@ -1,3 +1,6 @@
+import hashlib
+import json
+import shutil
 import subprocess
 import sys
 import time
@@ -7,6 +10,7 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
+from safetensors.numpy import load_file
 
 from ppm.io.scans.unfinished import UnfinishedVolume
 from tests.scans import noisy, nrmse, phantom, project, save_volume
@@ -66,8 +70,25 @@ def test_a_damaged_block_is_solved_again(command, whole, monkeypatch):
     command(*VOLUME, "output=out.tif", status=130)
     (block,) = Path().glob("out.tif.unfinished-*/block-00001.safetensors")
     block.write_bytes(block.read_bytes()[:-10])
-    assert "going on after 2" in command(*VOLUME, "output=out.tif")
+    said = command(*VOLUME, "output=out.tif")
+    assert "going on after 2" in said
+    assert "began this volume" not in said
     np.testing.assert_array_equal(tifffile.imread("out.tif"), whole)
+
+
+def test_a_volume_that_the_last_release_began_is_finished(command):
+    stored = Path(__file__).parents[2] / "stored" / "unfinished_1"
+    scan = Path(shutil.copy(stored / "scan.h5", ".")).resolve()
+    # That release's name for the folder, from the keys as it saw them.
+    state = [(str(scan), scan.stat().st_size, scan.stat().st_mtime_ns)]
+    key = json.dumps(["0.1.0", 1, json.loads((stored / "keys.json").read_text()), state], sort_keys=True)
+    shutil.copytree(stored / "blocks", f"out.npy.unfinished-{hashlib.sha256(key.encode()).hexdigest()[:12]}")
+    said = command(*VOLUME, "output=out.npy")
+    assert "going on after 1" in said
+    assert "0.1.0 began this volume" in said
+    slices, kept = np.load("out.npy"), load_file(stored / "blocks" / "block-00000.safetensors")["slices"]
+    np.testing.assert_array_equal(slices[:2], kept)
+    assert nrmse(slices[2], np.load(stored / "rest.npy")[0]) < 0.1
 
 
 @pytest.mark.parametrize("change", ["a key", "the input"])

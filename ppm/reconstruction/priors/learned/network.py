@@ -1,4 +1,8 @@
-"""The learned prior's network: a small U-Net that finds noise of unit variance in a grey or colour picture."""
+"""The learned prior's network: a small U-Net that finds noise of unit variance in a grey or colour picture.
+
+It has 32, 64 and 96 features at 1/2, 1/4 and 1/8 of the size. Each block filters, gates each coefficient by the sizes
+of all, and filters back.
+"""
 
 import itertools
 from collections.abc import Sequence

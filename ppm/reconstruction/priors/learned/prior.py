@@ -32,9 +32,18 @@ class LearnedPrior(Denoiser):
     Three channels are taken as RGB. Any other channels, and the slices of a volume, are denoised one by one. The
     network sees only differences between pixels, over σ, so the image may have any unit and any offset.
 
+    Three equal channels count as grey. It fades out beside edges of more than 100 σ, and leaves those of 200 σ as they
+    are, so for a picture in [0, 1] at a σ below about 0.003, use `BM3D`.
+
+    Its tiles overlap, and are 656² on a CPU and 2,048² on a GPU. It uses bf16 where the hardware has it, in tiles with
+    no edge above 64 σ. No gradients pass through it.
+
+    Shapes:
+        (batch, channel, height, width) or (batch, channel, depth, height, width), of any size, to the same.
+
     Args:
         sigma: The standard deviation of the noise to remove.
-        weights: A file written by ``python -m ppm.training.prior``. By default, the one in the package.
+        weights: A file written by ``ppm train task=prior``. By default, the one in the package.
         damping: The least share of the Laplacian that is removed anywhere. Iterated without that, the network would
             grow stripes that a blur hides from the data. A wide blur needs 0.1.
     """
