@@ -49,12 +49,12 @@ class Bank(LinearNetwork):
     recipe = {
         "loss": "error",
         "noise": "coloured",
-        "pool": 64,
-        "steps": 700,
+        "pool": 40,
+        "steps": 450,
         "batch": 2,
-        "learning_rate": 3e-2,
+        "learning_rate": 3.5e-2,
         "beta2": 0.99,
-        "samples_per_epoch": 700,
+        "samples_per_epoch": 450,
         "validation_samples": 4,
     }
     range_recipe = {"pool": 128, "steps": 1200, "learning_rate": 1.5e-2}

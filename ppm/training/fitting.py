@@ -76,6 +76,7 @@ def fit(
         problem, network, recipe = set_up(A, sigma, gamma, model, seed, changes, options, init)
         if not network.learns or recipe.total_steps == 0:
             F = learned_map(A, network, sigma=problem.sigma, gamma=problem.gamma)
+            F.try_against_cg()
         else:
             F = _train(problem, network, recipe if progress else replace(recipe, reference_samples=0), progress)
         measured(F).warn_if_poor(stacklevel=3)

@@ -152,7 +152,9 @@ class PPMModule(ResumableModule):
         """The map on the full operator, with the weights that validated best or the current ones."""
         weights = self.best_weights() if best else {k: v.contiguous() for k, v in self.network.state_dict().items()}
         network = with_weights(self.network, weights)
-        return learned_map(self.problem.operator, network, sigma=self.problem.sigma, gamma=self.problem.gamma)
+        F = learned_map(self.problem.operator, network, sigma=self.problem.sigma, gamma=self.problem.gamma)
+        F.try_against_cg()
+        return F
 
     def save(self, path: Path) -> None:
         F = measured(self.proximal_map(best=True))

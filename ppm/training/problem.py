@@ -171,8 +171,7 @@ def noise_problem(A: Operator, eps: Images, w: Measurements, sigma: float, gamma
 
 @torch.no_grad()
 def measured(F: LearnedMap) -> LearnedMap:
-    """F, tried against plain CG, and with its ``one_call_error`` at the middle and ends of its range."""
-    F.try_against_cg()
+    """F with its ``one_call_error``, the worst of those at the middle and the ends of its range."""
     A, (low, high), errors = F.operator, F.ratios, []
     eps, w = seeded_noise(A.input_shape, 15, A.device), seeded_noise(A.output_shape, 16, A.device)
     for sigma in {F.sigma} if low == high else {low * F.gamma, F.sigma, high * F.gamma}:

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[2]
 COMMANDS = {
     "train": (["configs", "cluster", "sweeps", "wandb", "resuming"], ["launcher=slurm_a100 logger=wandb"]),
     "evaluate": (["evaluation"], [""]),
-    "reconstruct": (["reconstruct"], ["operator=deblur", "operator=sr", "operator=xct"]),
+    "reconstruct": (["scans"], ["operator=deblur", "operator=sr", "operator=xct"]),
     "report": ([], [""]),
     "check": ([], [""]),
 }

@@ -1,3 +1,4 @@
+import os
 import sys
 from pathlib import Path
 
@@ -21,3 +22,15 @@ def lab(tmp_path, monkeypatch):
     yield write
     for name in modules:
         sys.modules.pop(name, None)
+
+
+@pytest.fixture
+def refusing_sbatch(tmp_path, monkeypatch):
+    """An sbatch that keeps the script and the environment that it is given, and turns the job down."""
+    (tmp_path / "bin").mkdir()
+    for name in ("sbatch", "srun"):
+        (tmp_path / "bin" / name).write_text(
+            '#!/bin/sh\ncp "$1" script; env > environment; echo "No such account" >&2; exit 1\n'
+        )
+        (tmp_path / "bin" / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}{os.pathsep}{os.environ['PATH']}")

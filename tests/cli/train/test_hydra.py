@@ -2,7 +2,6 @@
 
 import csv
 import json
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -32,18 +31,6 @@ def grid(**params):
 
 def values(folder, key):
     return sorted(run.config[key] for run in find_runs(folder))
-
-
-@pytest.fixture
-def refusing_sbatch(tmp_path, monkeypatch):
-    """An sbatch that keeps the script and the environment that it is given, and turns the job down."""
-    (tmp_path / "bin").mkdir()
-    for name in ("sbatch", "srun"):
-        (tmp_path / "bin" / name).write_text(
-            '#!/bin/sh\ncp "$1" script; env > environment; echo "No such account" >&2; exit 1\n'
-        )
-        (tmp_path / "bin" / name).chmod(0o755)
-    monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}{os.pathsep}{os.environ['PATH']}")
 
 
 @pytest.mark.usefixtures("refusing_sbatch")

@@ -74,6 +74,7 @@ def test_two_devices_train_an_own_network_and_monitor_the_rate():
     assert checkpoint(Path("run"))["best"]["step"] == 6
 
 
+@pytest.mark.usefixtures("refusing_sbatch")
 def test_a_network_and_a_function_as_loss_can_be_named_inline():
     network = ["+model._target_=torch.nn.Conv2d", "+model.in_channels=1", "+model.out_channels=1"]
     ppm_train(*TINY, *network, "+model.kernel_size=1", "+loss._target_=ppm.training.losses.energy_loss", "output=run")
