@@ -66,15 +66,7 @@ prior: .venv/.installed
 	$(BIN)/python -m ppm.training.prior $(ARGS)
 
 benchmark: .venv/.installed-benchmark
-	$(BIN)/python -m benchmarks.data_step $(ARGS)
-	$(BIN)/python -m benchmarks.other_operators
-	$(BIN)/python -m benchmarks.ranges
-	$(BIN)/python -m benchmarks.false_alarms
-	$(BIN)/python -m benchmarks.varying
-	$(BIN)/python -m benchmarks.cone
-	if test -d "$${PPM_TEST_DATA:-../shared/data}"; then \
-		for name in dpir sampling whole; do $(BIN)/python -m benchmarks.$$name || exit; done; \
-		else echo "DPIR's tests, error bars and whole reconstructions are left out: set PPM_TEST_DATA."; fi
+	benchmarks/run.sh $(ARGS)
 
 # The paths reach the shell as variables, so that no character in them is read as syntax.
 export DIV2K LODOPAB

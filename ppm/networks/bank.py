@@ -110,6 +110,7 @@ class Bank(LinearNetwork):
     def _started(
         cls, A: LinearOperator, lam: float, side: Side, windows: int, modes: int, both_sides: bool | None, span: float
     ) -> Self:
+        ways: list[tuple[Callable[[Tensor], Tensor], tuple[int, ...], Gram]]
         ways = [(A.adjoint, A.input_shape, A.normal), (A, A.output_shape, lambda u: A(A.adjoint(u)))]
         (into, shape, gram), (_, other_shape, other_gram) = ways if side == "image" else ways[::-1]
         layout = _probed(gram, shape, A.device)

@@ -32,6 +32,8 @@ MEGABYTES = 256.0
 _NEAR = 0.2
 # Where a whole step is one convolution, the bank would cost several steps. It is then only the last resort.
 _USABLE = 0.9
+# Where only aliasing is left, the bank's windows have nothing to learn, and training takes one filter to a third.
+_ALIASED = 1.2
 
 Model = str | nn.Module | Callable[..., nn.Module]
 """A name in `NETWORKS` or ``"auto"``; a module; or a class, function or ``partial`` that makes one."""
@@ -123,7 +125,8 @@ def best_network(
             return dense
         if TurningBlocks.bytes(rotations) <= budget:
             best = min(spectral, TurningBlocks.of(A, rotations, lam, span).to(A.device), key=trial.one_call_error)
-    if will_train and trial.one_call_error(best) > (_USABLE if A.normal_is_convolution else _NEAR):
+    limit = _USABLE if A.normal_is_convolution else _ALIASED if A.is_shift_invariant else _NEAR
+    if will_train and trial.one_call_error(best) > limit:
         return Bank.for_operator(A, lam, span=span)
     return best
 

@@ -122,7 +122,8 @@ class Filters(nn.Module):
 
     def factors(self, t: PerImage) -> tuple[Tensor, Tensor]:
         """The windows, and the learned factors of the multipliers, at each `Network.place` or for all images."""
-        smooth_windows, gains, smooth_gains = self.smooth_windows[None], self.log_gains[None], self.smooth_log_gains
+        smooth_windows, gains = self.smooth_windows[None], self.log_gains[None]
+        smooth_gains: Tensor = self.smooth_log_gains
         if self.window_drift is not None and self.gain_drift is not None and self.smooth_gain_drift is not None:
             smooth_windows, gains = smooth_windows + drifted(self.window_drift, t), gains + drifted(self.gain_drift, t)
             smooth_gains = smooth_gains + drifted(self.smooth_gain_drift, t)

@@ -38,6 +38,8 @@ class LinearOperator(Operator):
     """Whether ``adjoint`` is knowingly not the transpose, so that training accepts it."""
     normal_is_convolution: bool = False
     """Whether ``normal`` is one convolution, so much quicker than A and then Aᵀ that the iteration keeps to it."""
+    is_shift_invariant: bool = False
+    """Whether AᵀA is one convolution but for aliasing, and weighs all directions alike, so that one filter suits it."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -189,6 +191,7 @@ class Scaled(LinearOperator):
         self.has_closed_form, self.normal_is_convolution = A.has_closed_form, A.normal_is_convolution
         self.adjoint_is_approximate, self.periodic = A.adjoint_is_approximate, A.periodic
         self.subject, self.measures_projections = A.subject, A.measures_projections
+        self.is_shift_invariant = A.is_shift_invariant
 
     @property
     def exact_adjoint(self) -> bool:

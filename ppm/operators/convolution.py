@@ -78,7 +78,7 @@ class _Convolution(LinearOperator):
     def _adjoint(self, y: Measurements) -> Images:
         if y.shape[2:] != self._grid:
             filled = y.new_zeros(*y.shape[:2], *self._grid)
-            filled[..., *self._kept] = y
+            filled[..., *self._kept] = y  # type: ignore[index]
             y = filled
         x = torch.fft.irfftn(torch.fft.rfftn(y, s=self._grid) * self._transfer(y).conj(), s=self._grid)
         return x[..., *self._whole].contiguous()
@@ -119,7 +119,7 @@ class _Convolution(LinearOperator):
     def visible(self, x: Images) -> Images:
         sides = zip(self._kept, self.output_shape[1:], strict=True)
         window = tuple(slice(kept.start, kept.start + side * self.factor) for kept, side in sides)
-        return x[..., *window]
+        return x[..., *window]  # type: ignore[index]
 
     def patch(self, size: int) -> LinearOperator:
         size = max(whole_number("patch", size), 2 * max(self.kernel.shape))

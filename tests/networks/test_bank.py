@@ -6,7 +6,7 @@ from ppm.batched import dot, residual_nrmse
 from ppm.networks import Network, build_network
 from ppm.networks.filters import Layout
 from ppm.networks.trial import Trial
-from ppm.operators import Blur, FunctionOperator, gaussian_kernel
+from ppm.operators import Blur, FunctionOperator, ParallelBeam, astra_available, gaussian_kernel
 from ppm.prox import ConjugateGradient
 from tests.problems import SMALL_OPERATORS, dense_prox, random_problem
 
@@ -55,6 +55,15 @@ def test_a_trial_is_exact_however_early_cg_ends():
     A = SMALL_OPERATORS["blur, valid"]()
     r, h = Trial(A, 0.04**2, effort=3).solved
     torch.testing.assert_close(h.double(), dense_prox(A, torch.zeros_like(h), r, **HARD), atol=1e-4, rtol=0)
+
+
+@pytest.mark.skipif(not astra_available(), reason="CT needs ASTRA")
+@pytest.mark.parametrize(("arc", "name"), [(torch.pi, "spectral"), (2.0, "bank")])
+def test_a_scan_pays_for_the_bank_only_where_directions_are_missing(arc, name):
+    A = ParallelBeam((1, 32, 32), torch.arange(16) * arc / 16)
+    lam = (0.005 / 0.05) ** 2
+    assert Trial(A, lam).one_call_error(build_network("spectral", A, sigma=0.005, gamma=0.05)) > 0.2
+    assert build_network("auto", A, sigma=0.005, gamma=0.05).name == name
 
 
 def test_the_default_map_beats_cg_where_a_blur_does_not_wrap(tmp_path):

@@ -178,6 +178,8 @@ class ParallelBeam(_Tomography):
         if detectors is None:
             detectors = 2 * math.ceil(math.hypot(*shape[1:]) / 2) + 1
         super().__init__(shape, angles, detectors, center, normalize, scale, backend)
+        reach = min(self.center + 0.5, self.detectors - 0.5 - self.center)
+        self.is_shift_invariant = even_turns(self.angles) is not None and 2 * reach >= math.hypot(*shape[1:])
 
     def _vectors(self, towards_source: NDArray, along_detector: NDArray) -> NDArray:
         return np.stack([towards_source, np.zeros_like(towards_source), along_detector], axis=1)
