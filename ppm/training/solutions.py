@@ -9,7 +9,7 @@ from ppm.batched import Images, Measurements, PerImage
 from ppm.prox.classical import classical_maps
 
 # The certificate's bound, which is several times the true error.
-_TOL, _MOST_STEPS = 0.1, 1000
+_TOL, _MOST_STEPS = 0.05, 1000
 
 
 class Solved(NamedTuple):
