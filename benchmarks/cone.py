@@ -9,7 +9,6 @@ import argparse
 import csv
 import multiprocessing
 import os
-import resource
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -26,7 +25,7 @@ from torch import Tensor
 
 import ppm
 from benchmarks import phantoms
-from benchmarks.meters import machine
+from benchmarks.meters import machine, process_peak_bytes
 from ppm.batched import residual_nrmse
 from ppm.networks import build_network
 from ppm.operators import ConeBeam
@@ -167,7 +166,7 @@ def _whole_process(side: int, arguments: argparse.Namespace) -> tuple[float, flo
     y = A(phantoms.tissue((side,) * 3))
     y += 0.004 * side * torch.randn(y.shape, generator=torch.Generator().manual_seed(0))
     result, seconds = timed(lambda: ppm.reconstruct(A, y), arguments)
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, int(result.iterations)
+    return seconds, process_peak_bytes() / 1e9, int(result.iterations)
 
 
 def growth(arguments: argparse.Namespace) -> Iterator[Row]:

@@ -77,6 +77,11 @@ def cost() -> Iterator[Cost]:
     result.seconds, result.peak_bytes = time.perf_counter() - start, _status_bytes("VmHWM") - before
 
 
+def process_peak_bytes() -> float:
+    """Of this program alone. ``getrusage`` would count the peak of the process that started it as well."""
+    return _status_bytes("VmHWM")
+
+
 def _status_bytes(field: str) -> float:
     try:
         return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])

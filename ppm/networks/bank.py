@@ -25,7 +25,6 @@ _OTHER_WINDOWS = 2
 # Of a side that is so many times the larger, as the samples of many coils are, a bank would outweigh all the rest.
 _LARGEST_OTHER_SIDE = 4
 _PROBED_VALUES = 2**22
-_TRIAL_STEPS = 6
 
 
 class Bank(LinearNetwork):
@@ -104,7 +103,7 @@ class Bank(LinearNetwork):
         networks = [cls._started(A, lam, each, windows or _WINDOWS[each], *options) for each in sides]
         if len(networks) == 1:
             return networks[0]
-        return min(networks, key=partial(Trial(A, lam).error_after, _TRIAL_STEPS))
+        return min(networks, key=Trial(A, lam).slowness)
 
     @classmethod
     def _started(

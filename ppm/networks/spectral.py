@@ -18,7 +18,7 @@ from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise
 from ppm.operators.filtering import filtered
 
-_TRIAL_EFFORT, _TRIAL_STEPS = 12, 3
+_TRIAL_EFFORT = 12
 
 
 class Spectral(LinearNetwork):
@@ -87,15 +87,15 @@ class Spectral(LinearNetwork):
 
     @classmethod
     def _best_on_noise(cls, A: LinearOperator, lam: float, span: float, by_energy: bool) -> Self:
-        judge = (
-            partial(_energy, A, lam) if by_energy else partial(Trial(A, lam, _TRIAL_EFFORT).error_after, _TRIAL_STEPS)
-        )
-        best, least = None, math.inf
+        judge: Callable[[Network], Any]
+        judge = partial(_energy, A, lam) if by_energy else Trial(A, lam, _TRIAL_EFFORT).slowness
+        best, least = None, None
         for candidate in cls._candidates(A, lam, span):
             if is_inverse(candidate, A, lam):
                 candidate.exact = True
                 return candidate
-            if (fault := judge(candidate)) < least or best is None:
+            fault = judge(candidate)
+            if least is None or fault < least:
                 best, least = candidate, fault
         assert best is not None
         return best

@@ -20,6 +20,8 @@ from ppm.operators.filtering import coloured
 
 _SOLVED = 1e-5
 _GOAL, _FEW_STEPS = 0.01, 3
+# A scan's measurement side leads for three steps, and then takes two to four times as long as its image side.
+_TELLING_STEPS = 6
 
 
 class Trial:
@@ -74,10 +76,10 @@ class Trial:
                 return True
         return False
 
-    def error_after(self, steps: int, network: Network) -> float:
-        """With the network as the preconditioner."""
-        method = KrylovMethod(network.side, 1, network.at(self._lam))
-        return next(islice(self.errors(method), steps - 1, None))
+    def slowness(self, network: Network) -> tuple[int, float]:
+        """Orders preconditioners: by their steps to a true 1 %, up to a few, and then by the error that those leave."""
+        errors = self.errors(KrylovMethod(network.side, 1, network.at(self._lam)))
+        return next((n, error) for n, error in enumerate(errors, start=1) if error <= _GOAL or n == _TELLING_STEPS)
 
 
 @torch.no_grad()

@@ -22,6 +22,8 @@ _REFERENCE_TOL, _REFERENCE_STEPS = 0.01, 60
 _TOL_OF_A_GIVEN_MAP = 0.05
 # Training costs about 12,000 pairs of A and Aᵀ, and saves about half of each step in each of about ten iterations.
 _TRAINING_STEPS, _STEPS_TO_EARN_BACK = 600, 2400
+# A trained step costs two or three untrained ones, so a data step of fewer than this has no time to gain.
+_FEWEST_STEPS_TO_TRAIN = 5
 
 
 def batch_values(device: torch.device) -> int:
@@ -60,14 +62,14 @@ def choose_data_step(
 
     ``gammas`` are the two ends of a range that the map should serve as well.
 
-    A long job trains its map, which is kept only if it needs fewer steps than the untrained one.
+    A long job trains its map, which is kept only if it needs at most half of the untrained one's steps.
     """
     ratio, (low, high) = settings.sigma / settings.gamma, gammas or (settings.gamma, settings.gamma)
 
     def found(training_steps: int) -> tuple[ProximalMap, str]:
         given = replace(options, training_steps=options.training_steps or training_steps)
         F, origin = find_map(A, settings.sigma / math.sqrt(low * high * settings.weight), given, span=high / low)
-        return F.with_parameters(sigma=ratio, gamma=1.0), origin + ", which this job earns back" * bool(training_steps)
+        return F.with_parameters(sigma=ratio, gamma=1.0), origin + ", since the job is long" * bool(training_steps)
 
     F, origin = found(settings.training_steps)
     if options.tol is not None or (options.map is not None and options.steps is None):
@@ -82,7 +84,8 @@ def choose_data_step(
         images = options.images or (0 if sample is None else len(sample.planes(A)))
         if not gammas and _may_train(A, options, effort) and images * effort.steps >= _STEPS_TO_EARN_BACK:
             trained, how = found(_TRAINING_STEPS)
-            if (less := measured_effort(cast(DeepPPM, trained), first, settings.gamma, 1)).steps < effort.steps:
+            less = measured_effort(cast(DeepPPM, trained), first, settings.gamma, 1)
+            if 2 * less.steps <= effort.steps and not less.plain:
                 F, origin, effort, settings = trained, how, less, replace(settings, training_steps=_TRAINING_STEPS)
         settings = replace(settings, **effort._asdict())
     if settings.plain and isinstance(F, DeepPPM):
@@ -91,9 +94,9 @@ def choose_data_step(
 
 
 def _may_train(A: Operator, options: Options, effort: Effort) -> bool:
-    """Not where the user has chosen, where a step is one convolution, or where any network would leak."""
+    """Not where the user has chosen, where a data step is cheap already, or where any network would leak."""
     chosen = (options.map, options.model, options.training_steps, options.steps)
-    is_cheap = cast(LinearOperator, A).normal_is_convolution
+    is_cheap = cast(LinearOperator, A).normal_is_convolution or effort.steps < _FEWEST_STEPS_TO_TRAIN
     return all(choice is None for choice in chosen) and not is_cheap and not effort.fewest_iterations
 
 

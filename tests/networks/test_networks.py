@@ -10,6 +10,7 @@ from ppm.batched import dot, residual_nrmse
 from ppm.networks import DRUNet, build_network
 from ppm.networks.spectrum import point_response
 from ppm.operators import Blur, FunctionOperator, ParallelBeam, gaussian_kernel
+from ppm.prox import ConjugateGradient, DeepPPM
 from ppm.training.losses import LOSSES, noise_residual
 from tests.problems import NOISE, SMALL_OPERATORS, dense_prox, random_problem
 
@@ -17,6 +18,17 @@ from tests.problems import NOISE, SMALL_OPERATORS, dense_prox, random_problem
 def error_of(network, A):
     v, y = random_problem(A)
     return residual_nrmse(v + network.correction(A, y - A(v)), dense_prox(A, v, y, **NOISE), v).max()
+
+
+@pytest.mark.parametrize(("side", "views"), [(64, 30), (128, 30)])
+def test_the_untrained_network_of_a_sparse_scan_needs_far_fewer_steps_than_cg(side, views):
+    A, noise = ParallelBeam((1, side, side), views), {"sigma": 0.002, "gamma": 0.05}
+    axis = torch.linspace(-1, 1, side)
+    y = A((axis**2 + 2 * axis[:, None] ** 2 < 0.5).float()[None, None])
+    v, cg = A.initial_guess(y), ConjugateGradient(A, **noise)
+    F = DeepPPM(A, build_network("spectral", A, coarse=False, **noise), **noise)
+    exact = cg.solve(v, y, tol=1e-3).value
+    assert residual_nrmse(F.descend(v, y, 18), exact, v) < 0.01 < residual_nrmse(cg.descend(v, y, 18), exact, v)
 
 
 def test_drunet_has_the_published_size_and_no_bias():

@@ -39,8 +39,14 @@ def test_the_data_step_of_an_arc_keeps_up_with_a_moving_v_and_says_how():
 
 def test_only_a_long_job_trains_its_map_and_then_takes_fewer_steps(monkeypatch):
     monkeypatch.setattr(data_step, "_TRAINING_STEPS", 60)
-    A = Blur(gaussian_kernel(7, 1.2), (1, 24, 24), "valid")
-    short, long = (Reconstructor(A, A(disc(A)), sigma=0.004, prior="tv", images=count) for count in (10, 10_000))
+    A = Blur(gaussian_kernel(9, 2.0), (1, 24, 24), "valid")
+    short, long = (Reconstructor(A, A(disc(A)), sigma=0.001, prior="tv", images=count) for count in (10, 10_000))
     assert "set up from the operator" in short.assumed["map"]
-    assert "this job earns back" in long.assumed["map"]
-    assert long.settings.steps < short.settings.steps
+    assert "since the job is long" in long.assumed["map"]
+    assert 2 * long.settings.steps <= short.settings.steps
+
+
+def test_a_long_job_whose_data_step_is_cheap_already_does_not_train():
+    A = Blur(gaussian_kernel(7, 1.2), (1, 24, 24), "valid")
+    long = Reconstructor(A, A(disc(A)), sigma=0.02, prior="tv", images=10_000)
+    assert "set up from the operator" in long.assumed["map"]
