@@ -25,7 +25,7 @@ from torch import Tensor
 
 import ppm
 from benchmarks import phantoms
-from benchmarks.meters import machine, process_peak_bytes
+from benchmarks.meters import machine, process_peak_bytes, steadily_timed
 from ppm.batched import residual_nrmse
 from ppm.networks import build_network
 from ppm.operators import ConeBeam
@@ -45,9 +45,8 @@ class Row(NamedTuple):
 
 
 def timed(call: Callable[[], Any], arguments: argparse.Namespace) -> tuple[Any, float]:
-    clock = time.process_time if arguments.processor_time else time.perf_counter
-    start = clock()
-    return call(), clock() - start
+    start = arguments.clock()
+    return call(), arguments.clock() - start
 
 
 def psnr(x: Any, truth: Any, peak: float) -> float:
@@ -84,9 +83,9 @@ def projector(arguments: argparse.Namespace) -> Iterator[Row]:
     their_y = np.asarray(model.forward_project(theirs))
     model.back_project(their_y)
     apart = float(np.linalg.norm(y[0, 0].numpy() - their_y) / np.linalg.norm(their_y))
-    seconds = float(np.median([timed(lambda: A.normal(x), arguments)[1] for _ in range(5)]))
+    seconds = steadily_timed(lambda: A.normal(x), arguments.clock)[1]
     yield Row("projector", "ConeBeam, A and its transpose", seconds, "% from mbirtorch", 100 * apart)
-    seconds = timed(lambda: model.back_project(model.forward_project(theirs)), arguments)[1]
+    seconds = steadily_timed(lambda: model.back_project(model.forward_project(theirs)), arguments.clock)[1]
     yield Row("projector", "mbirtorch, A and its transpose", seconds, "% from mbirtorch", 0)
 
 
@@ -107,7 +106,7 @@ def brain(arguments: argparse.Namespace) -> Iterator[Row]:
     methods |= {f"mbirtorch, snr_db={snr_db}": partial(peer, snr_db) for snr_db in SNR_DB}
     methods |= {f"mbirtorch, {count} iterations": partial(peer, SNR_DB[1], count) for count in (2, 6)}
     for name, method in methods.items():
-        x, seconds = timed(method, arguments)
+        x, seconds = steadily_timed(method, arguments.clock)
         yield Row("brain", name, seconds, "PSNR", psnr(x, truth, BRAIN_PEAK))
 
 
@@ -125,7 +124,7 @@ def bars(arguments: argparse.Namespace) -> Iterator[Row]:
 
     ours("auto")
     for name, noise in (("deep-ppm", "auto"), ("deep-ppm, noise=white", "white")):
-        x, seconds = min((timed(partial(ours, noise), arguments) for _ in range(3)), key=lambda run: run[1])
+        x, seconds = steadily_timed(partial(ours, noise), arguments.clock)
         yield Row("bars", name, seconds, "PSNR", quality(x))
 
     transfer = torch.fft.rfftn(torch.fft.ifftshift(kernel))
@@ -186,6 +185,7 @@ def main() -> None:
     parser.add_argument("--processor-time", action="store_true", help="for a machine that is busy")
     parser.add_argument("--output", type=Path, default=Path("outputs/benchmark/cone.csv"))
     arguments = parser.parse_args()
+    arguments.clock = time.process_time if arguments.processor_time else time.perf_counter
     warnings.simplefilter("ignore")
     where = machine() + ", processor time" * arguments.processor_time
     old = list(csv.reader(arguments.output.open(encoding="utf-8")))[1:] if arguments.output.exists() else []

@@ -6,12 +6,14 @@ import gc
 import math
 import platform
 import re
+import statistics
 import sys
 import time
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 from scipy.stats import trim_mean
@@ -21,6 +23,8 @@ from ppm.evaluation.timing import timed, timed_repeatedly
 _SECONDS_PER_TURN, _SECONDS_IN_ALL = 0.015, 2.0
 # A longer call loses too little to cold caches to be worth a warm-up.
 _LONG_CALL = 0.1
+_STEADY_SECONDS = 15
+T = TypeVar("T")
 
 
 def interleaved_seconds(calls: Mapping[Hashable, Callable[[], object]], rounds: int = 40) -> dict[Hashable, float]:
@@ -38,6 +42,16 @@ def interleaved_seconds(calls: Mapping[Hashable, Callable[[], object]], rounds: 
             times[key].append(_turn(call))
             every[key] = math.ceil(rounds * times[key][-1] / _SECONDS_IN_ALL)
     return {key: float(trim_mean(values, 0.1)) for key, values in times.items()}
+
+
+def steadily_timed(call: Callable[[], T], clock: Callable[[], float] = time.perf_counter) -> tuple[T, float]:
+    """The result, and the median time of three calls. A long call is steady enough, and runs once."""
+    times: list[float] = []
+    while not times or (len(times) < 3 and times[0] < _STEADY_SECONDS):
+        start = clock()
+        result = call()
+        times.append(clock() - start)
+    return result, statistics.median(times)
 
 
 def _turn(call: Callable[[], object]) -> float:

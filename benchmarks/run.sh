@@ -39,7 +39,10 @@ part() {
         run large_ct --size 2048 --views 1500 --no-matrix --reconstruct
         run volumes --side 192 --rows 8
         ;;
-    training) run training_cost step ;;
+    training)
+        run training_cost step
+        run training_cost memory
+        ;;
     losses) run losses --steps 300 "${pictures[@]}" "${slices[@]}" ;;
     false-alarms) run false_alarms ;;
     ranges) run ranges "${pictures[@]}" "${slices[@]}" ;;

@@ -74,7 +74,7 @@ def step_cost(overrides: list[str]) -> str:
     def seconds_per_batch(through_operator: bool) -> float:
         times = []
         for batch in range(60):
-            eps, w, _ = data.share(batch)
+            eps, w, *_ = data.share(batch)
             if through_operator:
                 A.adjoint(noise_residual(A, eps, w, sigma=module.problem.sigma, gamma=module.problem.gamma))
             times.append(now())

@@ -6,7 +6,6 @@ python -m benchmarks.whole [--data FOLDER] [--cases chest] [--methods ours svmbi
 import argparse
 import multiprocessing
 import os
-import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -29,13 +28,14 @@ Row = dict[str, Any]
 def measure(method: str, case_name: str, data: Path, cache: Path) -> list[Row]:
     """In a process of its own, after a short call that imports, compiles and fills the method's cache."""
     os.environ["TORCHINDUCTOR_CACHE_DIR"] = str(cache.absolute() / "inductor")
+    from benchmarks.meters import steadily_timed
+
     case, rows = CASES[case_name](data), []
     reconstruct = partial(getattr(methods, method), case, cache)
 
     def row(nonnegative: bool, **settings: Any) -> Row:
-        start = time.perf_counter()
-        slices = reconstruct(None, nonnegative, **settings)
-        seconds, described = time.perf_counter() - start, " ".join(f"{key}={value}" for key, value in settings.items())
+        slices, seconds = steadily_timed(partial(reconstruct, None, nonnegative, **settings))
+        described = " ".join(f"{key}={value}" for key, value in settings.items())
         found = {"case": case_name, "nonnegative": nonnegative, "method": method, "settings": described}
         found |= {"seconds": round(seconds, 2), "metric": case.metric}
         found |= {"score": round(case.score(slices), 3), "best": False}
