@@ -36,7 +36,8 @@ trainer:
   accelerator: auto  # cpu or cuda; auto takes a GPU if one works, and needs one if the job asked for it
   devices: auto  # per node; auto is one for each task that Slurm or torchrun started, or else one
   # Of a DRUNet's training steps. Operators, references and validation always run in full precision.
-  precision: auto  # bf16 or float32; auto is bf16 on GPUs from Ampere on and CPUs with AVX-512 BF16
+  # auto is bf16 on GPUs from Ampere on and CPUs with AVX-512 BF16, unless σ/γ is below ‖A‖/7, where it costs accuracy.
+  precision: auto  # bf16 or float32
   channels_last: true  # the memory layout of the convolutions
   compile: false  # torch.compile for the network
   # The most samples in one backward pass. The gradients of a larger batch are accumulated.

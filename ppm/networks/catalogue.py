@@ -113,7 +113,7 @@ def best_network(
         megabytes: The most that the weights of blocks may take. The spectral network is a few images in size.
         will_train: Without training, the bank would not repay its set-up.
     """
-    spectral = Spectral.for_operator(A, lam, span=span)
+    spectral = Spectral.for_operator(A, lam, will_train=will_train, span=span)
     if spectral.exact or not A.exact_adjoint or (A.normal_spectrum() is not None and not will_train):
         return spectral
     budget, trial = positive_number("megabytes", megabytes) * 2**20, Trial(A, lam / span)

@@ -18,7 +18,9 @@ from ppm.operators import LinearOperator
 from ppm.operators.base import seeded_noise
 from ppm.operators.filtering import filtered
 
-_TRIAL_EFFORT = 12
+_QUICK_EFFORT = 12
+# The worse a scan's conditioning, the longer its measurement side seems to lead. Beside a training, this costs little.
+_THOROUGH_EFFORT, _THOROUGH_STEPS = 60, 30
 
 
 class Spectral(LinearNetwork):
@@ -65,13 +67,21 @@ class Spectral(LinearNetwork):
 
     @classmethod
     def for_operator(
-        cls, A: LinearOperator, lam: float, coarse: bool = True, by_energy: bool = False, *, span: float = 1.0
+        cls,
+        A: LinearOperator,
+        lam: float,
+        coarse: bool = True,
+        by_energy: bool = False,
+        will_train: bool = True,
+        *,
+        span: float = 1.0,
     ) -> Network:
         """Start m at 1 / (spectrum + λ), on the side and with the estimate of the spectrum that do best on noise.
 
         Args:
             coarse: add the dense layer. Without it, and untrained, this is a circulant preconditioner.
             by_energy: choose by the energy gained instead of the true error, as checkpoints of version 1 did.
+            will_train: with the dense layer, choose by a trial that takes several times as long.
         """
         if (known := A.normal_spectrum()) is not None:
             network = cls._started(lam, span, "image", A.input_shape, *known)
@@ -80,15 +90,16 @@ class Spectral(LinearNetwork):
             grid, spectrum = tapered_estimate(A.normal, A.input_shape, A.device)
             network = cls._started(lam, span, "image", A.input_shape, grid, spectrum)
         else:
-            network = cls._best_on_noise(A, lam, span, by_energy)
+            judge: Callable[[Network], Any] = Trial(A, lam, _QUICK_EFFORT).slowness
+            if coarse and will_train:
+                judge = partial(Trial(A, lam, _THOROUGH_EFFORT).slowness, most_steps=_THOROUGH_STEPS)
+            network = cls._best_on_noise(A, lam, span, partial(_energy, A, lam) if by_energy else judge)
         if coarse and not network.exact:
             network._add_coarse_layer()
         return network
 
     @classmethod
-    def _best_on_noise(cls, A: LinearOperator, lam: float, span: float, by_energy: bool) -> Self:
-        judge: Callable[[Network], Any]
-        judge = partial(_energy, A, lam) if by_energy else Trial(A, lam, _TRIAL_EFFORT).slowness
+    def _best_on_noise(cls, A: LinearOperator, lam: float, span: float, judge: Callable[[Network], Any]) -> Self:
         best, least = None, None
         for candidate in cls._candidates(A, lam, span):
             if is_inverse(candidate, A, lam):

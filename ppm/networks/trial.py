@@ -76,10 +76,10 @@ class Trial:
                 return True
         return False
 
-    def slowness(self, network: Network) -> tuple[int, float]:
-        """Orders preconditioners: by their steps to a true 1 %, up to a few, and then by the error that those leave."""
+    def slowness(self, network: Network, most_steps: int = _TELLING_STEPS) -> tuple[int, float]:
+        """Orders preconditioners: by their steps to a true 1 %, up to so many, and then by the error that is left."""
         errors = self.errors(KrylovMethod(network.side, 1, network.at(self._lam)))
-        return next((n, error) for n, error in enumerate(errors, start=1) if error <= _GOAL or n == _TELLING_STEPS)
+        return next((n, error) for n, error in enumerate(errors, start=1) if error <= _GOAL or n == most_steps)
 
 
 @torch.no_grad()

@@ -1,4 +1,4 @@
-"""How a step uses its device. None of this changes the result beyond rounding."""
+"""How a step uses its device: its precision, its memory layout, and how many samples fit."""
 
 import os
 import warnings
@@ -11,16 +11,19 @@ from ppm.errors import InputError
 from ppm.precision import has_fast_bf16
 from ppm.training.options import Hardware, require_accelerator
 
+# bf16's rounding is magnified too. It leaves a deblurring map 2 % off at a condition number of 120, and 15 % at 1,600.
+_MOST_CONDITION_FOR_BF16 = 50
 _CPU_ACTIVATION_BYTES = 2**30
 _GPU_ACTIVATION_SHARE = 0.6
 _SET_BY_SLURM_FOR_GPUS = ("SLURM_GPUS_ON_NODE", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS")
 
 
-def uses_bf16(hardware: Hardware, takes_bf16: bool | None, name: str, device: torch.device) -> bool:
-    """``takes_bf16`` and ``name`` are the network's."""
+def uses_bf16(hardware: Hardware, takes_bf16: bool | None, name: str, device: torch.device, condition: float) -> bool:
+    """``takes_bf16`` and ``name`` are the network's. It must magnify parts of its input by up to ``condition``."""
     if hardware.precision == "bf16" and takes_bf16 is False:
         raise InputError(f"The {name} network cannot run in bf16. Set the precision to auto.")
-    return hardware.precision == "bf16" or (hardware.precision == "auto" and bool(takes_bf16) and has_fast_bf16(device))
+    pays = bool(takes_bf16) and has_fast_bf16(device) and condition <= _MOST_CONDITION_FOR_BF16
+    return hardware.precision == "bf16" or (hardware.precision == "auto" and pays)
 
 
 def prepare(hardware: Hardware, network: nn.Module, takes_bf16: bool | None) -> None:

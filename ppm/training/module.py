@@ -72,7 +72,7 @@ class PPMModule(ResumableModule):
         self.bf16 = False
         if callable(recipe.loss):
             self._check_own_loss()
-        self.suit_the_device(network.takes_bf16, network.name)
+        self.suit_the_device(network.takes_bf16, network.name, problem.condition_number())
 
     @classmethod
     def for_operator(

@@ -12,10 +12,11 @@ from torch import Tensor
 from ppm.batched import Images, Measurements, residual_nrmse, spread
 from ppm.checks import whole_number
 from ppm.networks.base import MARGIN
-from ppm.operators import Operator, check_operator
+from ppm.operators import LinearOperator, Operator, check_operator
 from ppm.operators.base import seeded_noise
 from ppm.operators.filtering import coloured
 from ppm.prox.deep import LearnedMap
+from ppm.prox.solver import condition_number
 from ppm.ratios import NumberOrRange, Ratios
 from ppm.training.losses import measurement
 from ppm.training.pictures.scenes import scenes
@@ -74,6 +75,11 @@ class Problem:
     @property
     def device(self) -> torch.device:
         return self.training_operator.device
+
+    def condition_number(self) -> float:
+        """Of AᵀA + λI at the lowest λ. A nonlinear operator has no such matrix, and gets 1."""
+        A, lam = self.training_operator, (self.sigma / self.gamma) ** 2 / self.span
+        return condition_number(A, lam) if isinstance(A, LinearOperator) else 1.0
 
     def to(self, device: torch.device) -> None:
         self.operator.to(device)

@@ -105,10 +105,10 @@ class ResumableModule(LightningModule):
             {name: value for name, value in values.items() if name not in free} | length | {"seed": self.problem.seed}
         )
 
-    def suit_the_device(self, takes_bf16: bool | None, name: str) -> None:
+    def suit_the_device(self, takes_bf16: bool | None, name: str, condition: float = 1.0) -> None:
         """Choose the precision and the micro-batch. A subclass calls this once it can compute its loss."""
-        self.takes_bf16, self.name = takes_bf16, name
-        self.bf16 = uses_bf16(self.hardware, takes_bf16, name, self.problem.device)
+        self.takes_bf16, self.name, self.condition = takes_bf16, name, condition
+        self.bf16 = uses_bf16(self.hardware, takes_bf16, name, self.problem.device, condition)
         if (chosen := self.hardware.micro_batch) == "auto":
             # The difference leaves out the weights, which are kept once whatever the batch.
             with self._without_a_trace():
@@ -136,7 +136,7 @@ class ResumableModule(LightningModule):
             self.ranks = Ranks.of(trainer)
         if (device := trainer.strategy.root_device) != self.problem.device:
             self.problem.to(device)
-            self.to(device).suit_the_device(self.takes_bf16, self.name)
+            self.to(device).suit_the_device(self.takes_bf16, self.name, self.condition)
         if self.takes_the_trainers_length:
             epochs = None if trainer.max_epochs in (None, -1, _LIGHTNINGS_DEFAULT_EPOCHS) else trainer.max_epochs
             if (steps := None if trainer.max_steps < 0 else trainer.max_steps) or epochs:

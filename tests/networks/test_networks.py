@@ -31,6 +31,12 @@ def test_the_untrained_network_of_a_sparse_scan_needs_far_fewer_steps_than_cg(si
     assert residual_nrmse(F.descend(v, y, 18), exact, v) < 0.01 < residual_nrmse(cg.descend(v, y, 18), exact, v)
 
 
+@pytest.mark.parametrize("ratio", [0.025, 0.01])
+def test_a_badly_conditioned_scan_trains_on_the_image_side(ratio):
+    """The measurement side leads for a dozen steps, and then needs more than plain CG."""
+    assert build_network("spectral", ParallelBeam((1, 128, 128), 60), sigma=ratio, gamma=1.0).side == "image"
+
+
 def test_drunet_has_the_published_size_and_no_bias():
     with torch.device("meta"):
         network = DRUNet(0.04, channels=3)

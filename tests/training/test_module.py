@@ -10,9 +10,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from ppm.training.hardware import Hardware, activation_bytes, find_device
 from ppm.training.loop import train
+from ppm.training.module import PPMModule
 from ppm.training.problem import draw
 from ppm.training.resumable import DivergedError
-from tests.training.small import assert_identical, small_module
+from tests.training.small import assert_identical, blur, small_module
 
 
 class Snapshots(Callback):
@@ -126,6 +127,16 @@ class Operations(TorchDispatchMode, Callback):
             self.__enter__()
         elif module.step == 2:
             self.__exit__(None, None, None)
+
+
+@pytest.mark.parametrize(
+    ("sigma", "precision", "expected"),
+    [(0.01, "auto", True), (0.002, "auto", False), ((0.004, 0.05), "auto", False), (0.002, "bf16", True)],
+)
+def test_auto_leaves_bf16_where_the_map_would_magnify_its_rounding(sigma, precision, expected, monkeypatch):
+    monkeypatch.setattr("ppm.training.hardware.has_fast_bf16", lambda device: True)
+    options = {"model": "drunet_small", "hardware": Hardware(precision=precision)}
+    assert PPMModule.for_operator(blur(), sigma=sigma, gamma=0.05, **options).bf16 == expected
 
 
 def test_a_bf16_step_keeps_the_operator_in_float32_and_reads_nothing_back():
