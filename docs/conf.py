@@ -18,7 +18,7 @@ project, release = "deep-ppm", ppm.__version__
 copyright = "2026, the deep-ppm contributors"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title, html_show_sourcelink = "furo", f"deep-ppm {release}", False
-html_math_renderer = "mathml"
+html_math_renderer, html_static_path, html_css_files = "mathml", ["style"], ["equations.css"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 4
 default_role = "py:obj"
 
