@@ -25,7 +25,7 @@ from torch import Tensor
 
 import ppm
 from benchmarks import phantoms
-from benchmarks.meters import machine, process_peak_bytes, steadily_timed
+from benchmarks.meters import clocked, machine, process_peak_bytes, steadily_timed
 from ppm.batched import residual_nrmse
 from ppm.networks import build_network
 from ppm.operators import ConeBeam
@@ -42,11 +42,6 @@ class Row(NamedTuple):
     seconds: float
     measure: str
     value: float
-
-
-def timed(call: Callable[[], Any], arguments: argparse.Namespace) -> tuple[Any, float]:
-    start = arguments.clock()
-    return call(), arguments.clock() - start
 
 
 def psnr(x: Any, truth: Any, peak: float) -> float:
@@ -136,7 +131,7 @@ def bars(arguments: argparse.Namespace) -> Iterator[Row]:
             x.mul_(torch.fft.irfftn(torch.fft.rfftn(y / blurred).mul_(back), y.shape))
 
     for count in (200, 500, 1000, 3000):
-        seconds, done = seconds + timed(partial(richardson_lucy, count - done), arguments)[1], count
+        seconds, done = seconds + clocked(partial(richardson_lucy, count - done), arguments.clock)[1], count
         yield Row("bars", f"Richardson–Lucy, {count} iterations", seconds, "PSNR", quality(x))
 
 
@@ -152,7 +147,7 @@ def trained_map(arguments: argparse.Namespace) -> Iterator[Row]:
         "trained": lambda: ppm.fit(A, steps=arguments.steps, **noise),
     }
     for name, make in makers.items():
-        F, seconds = timed(make, arguments)
+        F, seconds = clocked(make, arguments.clock)
         errors = (float(residual_nrmse(F.descend(v, y, count), exact, v)) for count in range(1, 100))
         steps = next(count for count, error in enumerate(errors, start=1) if error < 0.05)
         yield Row("map", name, seconds, "steps to 5 %", steps)
@@ -164,7 +159,7 @@ def _whole_process(side: int, arguments: argparse.Namespace) -> tuple[float, flo
     A = cone(side, 360)
     y = A(phantoms.tissue((side,) * 3))
     y += 0.004 * side * torch.randn(y.shape, generator=torch.Generator().manual_seed(0))
-    result, seconds = timed(lambda: ppm.reconstruct(A, y), arguments)
+    result, seconds = clocked(lambda: ppm.reconstruct(A, y), arguments.clock)
     return seconds, process_peak_bytes() / 1e9, int(result.iterations)
 
 

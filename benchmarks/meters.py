@@ -44,13 +44,17 @@ def interleaved_seconds(calls: Mapping[Hashable, Callable[[], object]], rounds: 
     return {key: float(trim_mean(values, 0.1)) for key, values in times.items()}
 
 
+def clocked(call: Callable[[], T], clock: Callable[[], float]) -> tuple[T, float]:
+    start = clock()
+    return call(), clock() - start
+
+
 def steadily_timed(call: Callable[[], T], clock: Callable[[], float] = time.perf_counter) -> tuple[T, float]:
     """The result, and the median time of three calls. A long call is steady enough, and runs once."""
     times: list[float] = []
     while not times or (len(times) < 3 and times[0] < _STEADY_SECONDS):
-        start = clock()
-        result = call()
-        times.append(clock() - start)
+        result, seconds = clocked(call, clock)
+        times.append(seconds)
     return result, statistics.median(times)
 
 

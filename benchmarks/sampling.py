@@ -21,7 +21,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 import ppm
-from benchmarks.meters import machine
+from benchmarks.meters import clocked, machine
 from ppm.batched import residual_nrmse
 from ppm.evaluation import load_images
 from ppm.evaluation.results import write_csv
@@ -132,9 +132,7 @@ def _fewest(is_enough: Callable[[int], bool], guess: int | None) -> int:
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     """With one thread it is processor time, which other work on the machine hardly disturbs."""
-    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
-    start = clock()
-    return call(), clock() - start
+    return clocked(call, time.process_time if torch.get_num_threads() == 1 else time.perf_counter)
 
 
 def speed(data: Path, prior: str) -> list[dict[str, Any]]:
